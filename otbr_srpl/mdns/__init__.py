@@ -1,0 +1,1 @@
+"""Advertising and browsing on the LAN, with TSR, through Avahi or the built-in responder."""

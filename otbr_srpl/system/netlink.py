@@ -1,0 +1,115 @@
+"""The host's network interfaces and their addresses, from rtnetlink."""
+
+import socket
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from ipaddress import IPv4Interface, IPv6Interface
+
+_NLMSG = struct.Struct("=IHHII")
+_IFINFO = struct.Struct("=BxHiII")
+_IFADDR = struct.Struct("=BBBBI")
+_RTMSG = struct.Struct("=8BI")
+_ATTRIBUTE = struct.Struct("=HH")
+
+_NLMSG_ERROR, _NLMSG_DONE = 2, 3
+_RTM_GETLINK, _RTM_GETADDR, _RTM_GETROUTE = 18, 22, 26
+_NLM_F_REQUEST_DUMP = 0x301
+_IFLA_IFNAME, _IFLA_MTU, _IFLA_MASTER = 3, 4, 10
+_IFA_ADDRESS, _IFA_LOCAL = 1, 2
+_RTA_DST, _RTA_OIF, _RTA_GATEWAY = 1, 4, 5
+_RT_TABLE_MAIN, _RTN_UNICAST = 254, 1
+_IFA_F_DADFAILED, _IFA_F_TENTATIVE = 0x08, 0x40
+_IFF_UP, _IFF_LOOPBACK, _IFF_POINTOPOINT, _IFF_RUNNING, _IFF_MULTICAST = 0x1, 0x8, 0x10, 0x40, 0x1000
+_ARPHRD_ETHER = 1
+_RTMGRP_LINK, _RTMGRP_IPV4_IFADDR, _RTMGRP_IPV6_IFADDR, _RTMGRP_IPV6_ROUTE = 0x1, 0x10, 0x100, 0x400
+
+Prefix = IPv4Interface | IPv6Interface
+
+
+@dataclass(frozen=True, slots=True)
+class Interface:
+    name: str
+    index: int
+    mtu: int = 1500
+    addresses: tuple[Prefix, ...] = ()  # With their prefix lengths; tentative ones are left out.
+    up: bool = True  # Switched on, and with a carrier.
+    loopback: bool = False
+    ethernet: bool = True  # Ethernet or Wi-Fi with multicast, and not a port of a bridge or bond.
+    on_link: tuple[Prefix, ...] = ()  # IPv6 prefixes routed to the link; DHCPv6 addresses are /128.
+
+
+def read_interfaces() -> list[Interface]:
+    """Every interface as it is now."""
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as netlink:
+        addresses, routes = _addresses(netlink), _on_link_routes(netlink)
+        interfaces = []
+        for (_, kind, index, flags, _), attributes in _dump(netlink, _RTM_GETLINK, _IFINFO):
+            shared_medium = flags & (_IFF_MULTICAST | _IFF_POINTOPOINT) == _IFF_MULTICAST
+            interfaces.append(
+                Interface(
+                    name=attributes[_IFLA_IFNAME].rstrip(b"\0").decode(errors="surrogateescape"),
+                    index=index,
+                    mtu=struct.unpack("=I", attributes[_IFLA_MTU])[0],
+                    addresses=tuple(addresses.get(index, ())),
+                    up=flags & (_IFF_UP | _IFF_RUNNING) == _IFF_UP | _IFF_RUNNING,
+                    loopback=bool(flags & _IFF_LOOPBACK),
+                    ethernet=kind == _ARPHRD_ETHER and shared_medium and _IFLA_MASTER not in attributes,
+                    on_link=tuple(routes.get(index, ())),
+                )
+            )
+        return interfaces
+
+
+def open_monitor() -> socket.socket:
+    """A socket that becomes readable whenever a link, an address or an IPv6 route changes."""
+    monitor = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE)
+    monitor.bind((0, _RTMGRP_LINK | _RTMGRP_IPV4_IFADDR | _RTMGRP_IPV6_IFADDR | _RTMGRP_IPV6_ROUTE))
+    return monitor
+
+
+def _addresses(netlink: socket.socket) -> dict[int, list[Prefix]]:
+    found: dict[int, list[Prefix]] = {}
+    for (family, length, flags, _, index), attributes in _dump(netlink, _RTM_GETADDR, _IFADDR):
+        if family in (socket.AF_INET, socket.AF_INET6) and not flags & (_IFA_F_TENTATIVE | _IFA_F_DADFAILED):
+            packed = attributes.get(_IFA_LOCAL) or attributes[_IFA_ADDRESS]
+            kind = IPv4Interface if family == socket.AF_INET else IPv6Interface
+            found.setdefault(index, []).append(kind((packed, length)))
+    return found
+
+
+def _on_link_routes(netlink: socket.socket) -> dict[int, list[Prefix]]:
+    found: dict[int, list[Prefix]] = {}
+    for (family, length, _, _, table, _, _, kind, _), attributes in _dump(netlink, _RTM_GETROUTE, _RTMSG):
+        direct = _RTA_DST in attributes and _RTA_OIF in attributes and _RTA_GATEWAY not in attributes
+        if direct and (family, table, kind) == (socket.AF_INET6, _RT_TABLE_MAIN, _RTN_UNICAST):
+            (index,) = struct.unpack("=I", attributes[_RTA_OIF])
+            found.setdefault(index, []).append(IPv6Interface((attributes[_RTA_DST], length)))
+    return found
+
+
+def _dump(
+    netlink: socket.socket, request: int, header: struct.Struct
+) -> Iterator[tuple[tuple[int, ...], dict[int, bytes]]]:
+    netlink.send(
+        _NLMSG.pack(_NLMSG.size + header.size, request, _NLM_F_REQUEST_DUMP, 0, 0) + bytes(header.size)
+    )
+    while True:
+        data = netlink.recv(1 << 16)
+        while data:
+            length, kind, *_ = _NLMSG.unpack_from(data)
+            body, data = data[_NLMSG.size : length], data[(length + 3) & ~3 :]
+            if kind == _NLMSG_DONE:
+                return
+            if kind == _NLMSG_ERROR:
+                raise OSError(-struct.unpack_from("=i", body)[0], "cannot list the network interfaces")
+            yield header.unpack_from(body), _attributes(body[header.size :])
+
+
+def _attributes(data: bytes) -> dict[int, bytes]:
+    attributes = {}
+    while len(data) >= _ATTRIBUTE.size:
+        length, kind = _ATTRIBUTE.unpack_from(data)
+        attributes[kind] = data[_ATTRIBUTE.size : length]
+        data = data[max((length + 3) & ~3, _ATTRIBUTE.size) :]
+    return attributes

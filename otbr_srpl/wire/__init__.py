@@ -1,0 +1,1 @@
+"""Bounded DNS reading and writing, names, and serial arithmetic."""
