@@ -1,4 +1,6 @@
-"""Text for people."""
+"""Text for and from people."""
+
+from ipaddress import ip_address
 
 
 def printable(text: str) -> str:
@@ -21,3 +23,16 @@ def duration(seconds: float) -> str:
 def endpoint(address: object, port: int) -> str:
     """An address and port as users write them."""
     return f"[{address}]:{port}" if ":" in str(address) else f"{address}:{port}"
+
+
+def parse_endpoint(text: str) -> tuple[str, int]:
+    """The address and port of `127.0.0.1:5300`, `[::]:53535` or `[fe80::1%eth0]:53`."""
+    address, _, port = text.strip().rpartition(":")
+    bracketed = address.startswith("[") and address.endswith("]")
+    address = address[1:-1] if bracketed else address
+    try:
+        if (ip_address(address).version == 6) == bracketed and port.isdecimal() and int(port) <= 65535:
+            return address, int(port)
+    except ValueError:
+        pass
+    raise ValueError(f"{text!r} is not ADDRESS:PORT, such as 127.0.0.1:5300 or [::]:53535")

@@ -12,6 +12,8 @@ from otbr_srpl.wire.message import Record
 from otbr_srpl.wire.name import ROOT, Name
 from otbr_srpl.wire.reader import Reader
 
+UDP_PAYLOAD_SIZE = 1232  # What fits the smallest IPv6 MTU, which is also Thread's.
+
 _SRV_FIELDS = struct.Struct("!HHH")
 _OPTION_FIELDS = struct.Struct("!HH")
 

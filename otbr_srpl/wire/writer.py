@@ -1,13 +1,18 @@
 """Writing DNS messages up to a size limit, with name compression."""
 
+import contextlib
 from collections.abc import Iterable
 from enum import IntEnum
 
-from otbr_srpl.wire.codes import HEADER_SIZE, TYPE_PTR, TYPE_SRV
+from otbr_srpl.wire.codes import FLAG_QR, FLAG_RD, HEADER_SIZE, TYPE_PTR, TYPE_SRV
+from otbr_srpl.wire.errors import WireError
 from otbr_srpl.wire.message import HEADER, QUESTION_FIELDS, RECORD_FIELDS, Question, Record
+from otbr_srpl.wire.rdata import UDP_PAYLOAD_SIZE, opt_record
+from otbr_srpl.wire.reader import Reader
 
 MAX_MESSAGE = 65535
 _MAX_POINTER = 0x3FFF
+_OPCODE_BITS = 0x7800
 
 
 class Section(IntEnum):
@@ -97,3 +102,20 @@ class Writer:
             buffer += wire[: length + 1]
             wire = wire[length + 1 :]
         buffer.append(0)
+
+
+def error_reply(request: bytes, rcode: int) -> bytes:
+    """An answer with `rcode` and no data, for a request that has at least a header.
+
+    It repeats the first question if that can be read. It is never longer than the request, so it is of
+    no use for amplification.
+    """
+    reader = Reader(request)
+    message_id, flags, questions, *_ = reader.unpack(HEADER)
+    writer = Writer(message_id, FLAG_QR | flags & (_OPCODE_BITS | FLAG_RD) | rcode & 0xF, len(request))
+    if questions:
+        with contextlib.suppress(WireError):
+            writer.add_question(Question(reader.name(), *reader.unpack(QUESTION_FIELDS)))
+    if rcode > 0xF:
+        writer.add(Section.ADDITIONAL, opt_record(UDP_PAYLOAD_SIZE, ttl=rcode >> 4 << 24))
+    return writer.to_wire()

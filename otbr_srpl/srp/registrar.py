@@ -1,0 +1,80 @@
+"""The registrar's core: the bytes of an update in, the bytes of its answer out.
+
+The order of the checks is RFC 9665's: the message (3.3.1), the names (3.3.3), the signature. Nothing
+changes until all have passed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from otbr_srpl.srp import sig0
+from otbr_srpl.srp.errors import UpdateError
+from otbr_srpl.srp.model import Update
+from otbr_srpl.srp.policy import Policy
+from otbr_srpl.srp.registry import Registry
+from otbr_srpl.srp.settings import SrpSettings
+from otbr_srpl.srp.update import OPTION_UPDATE_LEASE, parse_update
+from otbr_srpl.wire.codes import CLASS_IN, FLAG_QR, OPCODE_UPDATE, TYPE_SOA, Rcode
+from otbr_srpl.wire.message import HEADER, QUESTION_FIELDS, RECORD_FIELDS
+from otbr_srpl.wire.name import DEFAULT_SERVICE_ARPA, Name
+from otbr_srpl.wire.rdata import UDP_PAYLOAD_SIZE, opt_record
+from otbr_srpl.wire.writer import error_reply
+
+
+class Outcome(NamedTuple):
+    """`reply` may be sent at once if `error` is set, and otherwise once the registry is on disk."""
+
+    reply: bytes
+    host: Name | None
+    error: UpdateError | None
+
+
+class Registrar:
+    """`wall_clock` gives the time of day, or None while it cannot be trusted."""
+
+    def __init__(
+        self, registry: Registry, settings: SrpSettings, wall_clock: Callable[[], float | None] = lambda: None
+    ) -> None:
+        self.policy = Policy(settings)
+        self.zone: Name | None = None  # Taken as well as `default.service.arpa.`.
+        self._registry = registry
+        self._settings = settings
+        self._wall_clock = wall_clock
+
+    def handle(self, wire: bytes, source: str, now: float) -> Outcome:
+        """Process an UPDATE request that has at least a header."""
+        update = None
+        try:
+            if len(wire) > self._settings.max_message_size:
+                raise UpdateError(Rcode.REFUSED, f"its {len(wire)} bytes exceed [srp] max_message_size")
+            update = parse_update(wire, self._settings.max_compression_depth)
+            self._check(update, now)
+            lease, key_lease = self.policy.grant(update)
+            self._registry.accept(update, lease, key_lease, now, source)
+        except UpdateError as error:
+            host = update.host if update else error.host
+            return Outcome(error_reply(wire, error.rcode), host, error)
+        return Outcome(_success(update, lease, key_lease), update.host, None)
+
+    def _check(self, update: Update, now: float) -> None:
+        if update.zone not in (DEFAULT_SERVICE_ARPA, self.zone):
+            raise UpdateError(Rcode.NOTAUTH, f"the zone {update.zone} is not served here")
+        key = self._registry.check(update, now)
+        self.policy.admit(update, key)
+        timed = update.signature.inception or update.signature.expiration
+        if timed and self._settings.check_signature_time and (wall_time := self._wall_clock()) is not None:
+            sig0.check_time(update, wall_time)
+        sig0.verify(update, key)
+
+
+def _success(update: Update, lease: int, key_lease: int) -> bytes:
+    """NOERROR with the granted leases, in the size that was received (RFC 9664 4.3)."""
+    leases = lease.to_bytes(4) + (b"" if update.short_lease_option else key_lease.to_bytes(4))
+    name, rtype, rclass, ttl, rdata = opt_record(UDP_PAYLOAD_SIZE, [(OPTION_UPDATE_LEASE, leases)])
+    return b"".join(
+        (
+            HEADER.pack(int.from_bytes(update.wire[:2]), FLAG_QR | OPCODE_UPDATE << 11, 1, 0, 0, 1),
+            update.zone.wire + QUESTION_FIELDS.pack(TYPE_SOA, CLASS_IN),
+            name.wire + RECORD_FIELDS.pack(rtype, rclass, ttl, len(rdata)) + rdata,
+        )
+    )
