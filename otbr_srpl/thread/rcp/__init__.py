@@ -1,0 +1,1 @@
+"""A Thread child on the host, for dongles whose firmware is a bare radio (RCP)."""
