@@ -1,0 +1,49 @@
+"""The `[thread]` table of the configuration."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+# Ports that a Thread node uses itself: DNS, MLE and the management protocol.
+_RESERVED_PORTS = (53, 19788, 61631)
+_RANGES = {
+    "baudrate": (1200, 12_000_000),
+    "child_timeout": (4, 86400),
+    "port": (1, 65535),
+    "max_reassemblies": (1, 4096),
+    "max_send_queue": (1, 65536),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class ThreadSettings:
+    link: Literal["auto", "otbr", "spinel", "none"] = "auto"
+
+    device: str | None = None
+    baudrate: int = 460800  # OpenThread's default. A dongle with native USB ignores it.
+    flow_control: bool = False
+    child_timeout: int = 20  # Seconds until the parent drops a dead host, and its entry with it.
+
+    agent_interface: str = "wpan0"
+    agent_socket: Path | None = None  # None is where otbr-agent puts it for `agent_interface`.
+
+    entry: Literal["anycast", "unicast"] = "anycast"
+    # Where devices write when port 53 is not ours. otbr-agent's own SRP server takes 53535 to 53554.
+    port: int = 53530
+    outbid: bool = False  # Publish even where another vendor's registrars serve the mesh.
+
+    max_reassemblies: int = 64
+    max_send_queue: int = 256
+
+    def __post_init__(self) -> None:
+        for key, (low, high) in _RANGES.items():
+            if not low <= getattr(self, key) <= high:
+                raise ValueError(f"{key}: must be from {low} to {high}")
+        if self.port in _RESERVED_PORTS:
+            raise ValueError(f"port: Thread itself uses {self.port}; choose another, such as 53530")
+        if self.device is not None and not self.device.strip():
+            raise ValueError("device: is empty; name a serial port, such as /dev/ttyACM0, or leave it out")
+        # The name also becomes part of a D-Bus object path, which allows nothing else.
+        if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]{0,14}", self.agent_interface):
+            raise ValueError(f"agent_interface: {self.agent_interface!r} is not a name such as wpan0")
