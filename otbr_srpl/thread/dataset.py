@@ -203,7 +203,7 @@ def _name(kind: int) -> str:
 
 def _digits(text: str) -> str:
     # NULs and replacement characters are what remains of UTF-16 and its byte-order mark read as UTF-8.
-    text = unicodedata.normalize("NFKC", text).replace("\0", "").lstrip("\ufffd\udcff\udcfe")
+    text = re.sub("^[\ufffd\udcfe\udcff]+|\0", "", unicodedata.normalize("NFKC", text))
     text = "\n".join(
         "".join(c for c in line if unicodedata.category(c) != "Cf") for line in text.splitlines()
     )

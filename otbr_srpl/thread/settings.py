@@ -23,6 +23,7 @@ class ThreadSettings:
     device: str | None = None
     baudrate: int = 460800  # OpenThread's default. A dongle with native USB ignores it.
     flow_control: bool = False
+    tx_power: int | None = None  # In dBm. None leaves the firmware's.
     child_timeout: int = 20  # Seconds until the parent drops a dead host, and its entry with it.
 
     agent_interface: str = "wpan0"
@@ -40,6 +41,8 @@ class ThreadSettings:
         for key, (low, high) in _RANGES.items():
             if not low <= getattr(self, key) <= high:
                 raise ValueError(f"{key}: must be from {low} to {high}")
+        if self.tx_power is not None and not -128 <= self.tx_power <= 127:
+            raise ValueError("tx_power: must be from -128 to 127")
         if self.port in _RESERVED_PORTS:
             raise ValueError(f"port: Thread itself uses {self.port}; choose another, such as 53530")
         if self.device is not None and not self.device.strip():
