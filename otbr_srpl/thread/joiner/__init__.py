@@ -1,0 +1,1 @@
+"""The MeshCoP joiner, for a radio that has none of its own."""
