@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+# Most tests wait for timers, so there are more workers than cores.
+JOBS ?= 6
+# Flags for the command behind a target, as in `make run ARGS="--mdns builtin"`.
+ARGS ?=
+
+BIN := $(VENV)/bin
+# Without python3-venv there is no pip for the environment, but the system's can install into it.
+INSTALL = $$(test -x $(BIN)/pip && echo $(BIN)/pip || echo $(PYTHON) -m pip --python $(BIN)/python) \
+	install --quiet --disable-pip-version-check
+
+.PHONY: run demo test lint clean
+
+run: $(VENV)/.run
+	exec $(BIN)/otbr-srpl run $(ARGS)
+
+demo: $(VENV)/.run
+	$(BIN)/otbr-srpl demo $(ARGS)
+
+test: $(VENV)/.test
+	$(BIN)/pytest -n $(JOBS) --dist worksteal $(ARGS)
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache .hypothesis
+
+$(VENV)/.made:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
+		|| { echo "Python 3.11 or later is needed: sudo apt install python3-venv"; exit 1; }
+	@$(PYTHON) -m venv $(VENV) >/dev/null 2>&1 \
+		|| { $(PYTHON) -m pip --version >/dev/null 2>&1 && $(PYTHON) -m venv --clear --without-pip $(VENV); } \
+		|| { echo "Cannot make a virtual environment: sudo apt install python3-venv"; exit 1; }
+	@touch $@
+
+$(VENV)/.run: $(VENV)/.made pyproject.toml
+	$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.made pyproject.toml
+	$(INSTALL) --editable '.[$*]'
+	@touch $@
