@@ -1,0 +1,292 @@
+"""The registry: every claim that this router knows of, and the hosts that follow from them.
+
+`subscribe` tells of hosts, for those who serve them. `subscribe_claims` tells of the signed updates behind
+them, for the store and replication.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+from otbr_srpl.srp import merge
+from otbr_srpl.srp.claim import NO_SENIORITY, Claim, Content, Entry, Kind, note, prune, share
+from otbr_srpl.srp.deadlines import Deadlines
+from otbr_srpl.srp.errors import UpdateError
+from otbr_srpl.srp.model import Cause, Change, Host, Key, Update
+from otbr_srpl.srp.settings import SrpSettings
+from otbr_srpl.srp.table import Conflict, Table
+from otbr_srpl.srp.timeline import NEVER, Stamp, Timeline
+from otbr_srpl.system.text import duration
+from otbr_srpl.wire.codes import Rcode
+from otbr_srpl.wire.name import Name
+
+MAX_CLAIMS_PER_NAME = 8
+
+# A claim's name and key, what is left of it (None: nothing), and why it changed.
+ClaimListener = Callable[[Name, Key, Claim | None, Cause], None]
+
+
+class Registry:
+    def __init__(self, settings: SrpSettings, timeline: Timeline | None = None) -> None:
+        self.settings = settings
+        self.timeline = timeline or Timeline()
+        self._table = Table()
+        self.hosts: Mapping[Name, Host] = self._table.hosts  # Inactive ones too, while their names are held.
+        self._claims: dict[bytes, tuple[Claim, ...]] = {}  # By host name; the holder comes first.
+        self._contested: set[bytes] = set()
+        self._free: dict[bytes, None] = {}  # Names that nobody holds but that have claims, oldest first.
+        self._deadlines = Deadlines()
+        self._listeners: list[Callable[[Change], None]] = []
+        self._claim_listeners: list[ClaimListener] = []
+
+    def subscribe(self, listener: Callable[[Change], None]) -> None:
+        self._listeners.append(listener)
+
+    def subscribe_claims(self, listener: ClaimListener) -> None:
+        self._claim_listeners.append(listener)
+
+    def claims(self) -> Iterator[Claim]:
+        for claims in self._claims.values():
+            yield from claims
+
+    def claims_to(self, name: Name) -> tuple[Claim, ...]:
+        return self._claims.get(name.key, ())
+
+    def claim(self, name: Name, key: Key) -> Claim | None:
+        for claim in self._claims.get(name.key, ()):
+            if claim.key.identity == key.identity:
+                return claim
+        return None
+
+    def conflicts(self) -> list[Conflict]:
+        """The names that two keys claim, for as long as both key leases run."""
+        conflicts = []
+        for key in sorted(self._contested):
+            winner, loser, *_ = self._claims[key]
+            conflicts.append(Conflict(winner.name, winner, loser))
+        return conflicts + list(self._table.conflicts())
+
+    def check(self, update: Update, now: float) -> Key:
+        """The key that must have signed `update`. Raises `UpdateError` if the names or limits forbid it."""
+        self.expire(now)
+        host = self.hosts.get(update.host)
+        key = update.key or (host.key if host else None)
+        if key is None:
+            raise UpdateError(Rcode.REFUSED, "the removal has no KEY, and no key holds the name", update.host)
+        if host and host.key.identity != key.identity:
+            raise _taken(update, update.host, host, host.key_expires - now)
+        for name in (*[service.name for service in update.services], *update.removed):
+            claims = self._table.claims_on(name)
+            if claims and claims[0].key.identity != key.identity:
+                holder = self.hosts[claims[0].name]
+                ends = dict(holder.held) | {s.description.name: s.key_expires for s in holder.services}
+                raise _taken(update, name, holder, ends[name] - now)
+        if rule := self._past_limit(update, host):
+            raise UpdateError(Rcode.REFUSED, rule, update.host)
+        return key
+
+    def _past_limit(self, update: Update, host: Host | None) -> str | None:
+        limits = self.settings
+        if host is None and len(self.hosts) >= limits.max_hosts:
+            return f"the registry holds [srp] max_hosts, {limits.max_hosts}"
+        if len(update.addresses) > max(limits.max_addresses, len(host.addresses) if host else 0):
+            return f"its {len(update.addresses)} addresses exceed [srp] max_addresses, {limits.max_addresses}"
+        running = host.services if host else ()
+        if update.lease and len(running) + len(update.services) > limits.max_services:
+            names = {s.description.name for s in running} | {s.name for s in update.services}
+            count = len(names.difference(update.removed))
+            if count > max(limits.max_services, len(running)):
+                return f"its {count} services would exceed [srp] max_services, {limits.max_services}"
+        return None
+
+    def accept(self, update: Update, lease: int, key_lease: int, now: float, source: str) -> None:
+        """Apply a device's update that has passed `check` and whose signature is right."""
+        key = update.key or self.hosts[update.host].key
+        claim = self.claim(update.host, key) or Claim(update.host, key, (), NO_SENIORITY, now)
+        stamp = self.timeline.stamp(now)
+        content = share(Content.of(update), claim)
+        rank = max(stamp.time, self._take_instances(content, key, stamp, now) + 1)
+        if lapse := _lapse(claim, now):
+            claim = self._append(claim, lapse, now)
+        if key_lease and claim.key_expires <= now:
+            claim = claim._replace(seniority=stamp.time, since=now)
+        entry = Entry(
+            rank, update.wire, Kind.UPDATE, stamp, NEVER, lease, key_lease, content, now, False, source, False
+        )
+        self._put(self._append(claim, entry, now), now, "update")
+
+    def _take_instances(self, content: Content, key: Key, stamp: Stamp, now: float) -> int:
+        """Take the instances from the key's other host names, and return the highest rank that they had."""
+        rank = -1
+        for name in content.instances():
+            for other in self._table.claims_on(name):
+                if other.name.key != content.host.key and other.key.identity == key.identity:
+                    rank = max(rank, other.rank_of(name))
+                    moved = note(Kind.MOVED, other.name, stamp, now, (name,))
+                    self._put(self._append(other, moved, now), now, "update")
+        return rank
+
+    def forget(self, name: Name, now: float) -> bool:
+        """Free a host's names, here and on every partner. False if the name is not held."""
+        self.expire(now)
+        if name not in self.hosts:
+            return False
+        for claim in reversed(self.claims_to(name)):  # The holder last, so that no other takes its place.
+            if claim.key_expires > now:
+                forgotten = note(Kind.FORGOTTEN, claim.name, self.timeline.stamp(now), now)
+                self._put(self._append(claim, forgotten, now), now, "forgotten")
+        return True
+
+    def clear(self, now: float) -> None:
+        """Drop everything, on this router only."""
+        for key in list(self._claims):
+            self._settle(key, (), now, "forgotten")
+
+    def next_expiry(self) -> float | None:
+        first = self._deadlines.first()
+        return first[0] if first else None
+
+    def expire(self, now: float) -> None:
+        while (first := self._deadlines.first()) and first[0] <= now:
+            claims = self._claims[first[1]]
+            self._settle(first[1], [self._pruned(claim, now) for claim in claims], now, "expired")
+
+    def merge(self, theirs: Claim, now: float, cause: Cause = "replicated") -> bool:
+        """Merge a partner's or the store's copy of a claim, and say whether that changed ours."""
+        self.expire(now)
+        theirs = self._pruned(self._dated(theirs, now), now)
+        if not theirs.entries:
+            return False
+        ours = self.claim(theirs.name, theirs.key)
+        if ours is None:
+            merged = theirs
+        else:
+            entries = self._prune(merge.union(ours, theirs, now), now)
+            merged = Claim(ours.name, ours.key, entries, *merge.tenure(entries, (ours, theirs), now))
+        if cause == "replicated" and merged.key_expires > now:
+            merged = merge.outrank(merged, self._rivals(merged, now), now)
+        if ours and (merged.entries, merged.seniority) == (ours.entries, ours.seniority):
+            return False
+        self._put(merged, now, cause)
+        return True
+
+    def hear(self, reading: Stamp, now: float) -> None:
+        """Take a partner's reading of the timeline. Its epoch may date what lay on our disk."""
+        if self.timeline.hear(reading, now):
+            for claim in [each for each in self.claims() if any(entry.in_doubt for entry in each.entries)]:
+                if (dated := self._dated(claim, now)) is not claim:
+                    self._put(self._pruned(dated, now), now, "restored")
+
+    def _dated(self, claim: Claim, now: float) -> Claim:
+        """`claim` with the ages that the timeline gives, which no reboot or slow connection has touched."""
+        entries = []
+        for entry in claim.entries:
+            moment = self.timeline.moment(entry.stamp)
+            if moment is not None and (entry.in_doubt or moment < entry.received):
+                entry = entry._replace(received=min(moment, now), in_doubt=False)
+            entries.append(entry)
+        if not entries or tuple(entries) == claim.entries:
+            return claim
+        earlier = max(0.0, claim.entries[0].received - entries[0].received)
+        return claim._replace(entries=tuple(entries), since=claim.since - earlier)
+
+    def _rivals(self, claim: Claim, now: float) -> list[Claim]:
+        rivals = list(self.claims_to(claim.name))
+        for entry in claim.entries:
+            for name in entry.content.instances():
+                rivals += self._table.claims_on(name)
+        return [each for each in rivals if each.key.identity != claim.key.identity and each.key_expires > now]
+
+    def _append(self, claim: Claim, entry: Entry, now: float) -> Claim:
+        rank, after = entry.rank, NEVER
+        if claim.entries:
+            last = claim.entries[-1]
+            rank = max(rank, last.rank + 1)
+            after = last.after if last.stamp.epoch == entry.stamp.epoch else last.stamp
+        if (rank, after) != (entry.rank, entry.after):
+            entry = entry._replace(rank=rank, after=after)
+        entries = self._prune((entry, *[e for e in reversed(claim.entries) if e.wire != entry.wire]), now)
+        return Claim(
+            claim.name, claim.key, entries, NO_SENIORITY if entry.releases else claim.seniority, claim.since
+        )
+
+    def _prune(self, newest_first: Iterable[Entry], now: float) -> tuple[Entry, ...]:
+        return prune(newest_first, now, self.settings.max_key_lease, self.settings.max_services)
+
+    def _pruned(self, claim: Claim, now: float) -> Claim:
+        entries = self._prune(reversed(claim.entries), now)
+        return claim if len(entries) == len(claim.entries) else claim._replace(entries=entries)
+
+    def _put(self, claim: Claim, now: float, cause: Cause) -> None:
+        key, identity = claim.name.key, claim.key.identity
+        others = [each for each in self._claims.get(key, ()) if each.key.identity != identity]
+        self._settle(key, [claim, *others], now, cause)
+        if len(self._free) > self.settings.max_hosts:
+            self._settle(next(iter(self._free)), (), now, "expired")
+
+    def _settle(self, key: bytes, candidates: Iterable[Claim], now: float, cause: Cause) -> None:
+        """Make `candidates` the claims to a name, and tell of what follows."""
+        before = self._claims.get(key, ())
+        claims = [claim for claim in candidates if claim.entries]
+        if len(claims) > 1:
+            claims.sort(key=lambda c: (0, *c.precedence) if c.key_expires > now else (1, -c.entries[-1].rank))
+            del claims[MAX_CLAIMS_PER_NAME:]
+        host = claims[0].host(now) if claims else None
+        if claims:
+            self._claims[key] = tuple(claims)
+            self._deadlines.set(key, self._next_change(claims, host, now))
+        else:
+            self._claims.pop(key, None)
+            self._deadlines.discard(key)
+        self._free.pop(key, None)
+        if claims and not host:
+            self._free[key] = None
+        contested = len(claims) > 1 and claims[1].key_expires > now
+        (self._contested.add if contested else self._contested.discard)(key)
+        name = claims[0].name if claims else Name(key)
+        changes = self._table.put(name, claims[0] if host else None, host, cause)
+
+        for claim_listener in self._claim_listeners:
+            for claim in claims:
+                if not any(claim is old for old in before):
+                    claim_listener(claim.name, claim.key, claim, cause)
+            for old in before:
+                if not any(claim.key.identity == old.key.identity for claim in claims):
+                    claim_listener(old.name, old.key, None, cause)
+        for change in changes:
+            for listener in self._listeners:
+                listener(change)
+
+    def _next_change(self, claims: list[Claim], host: Host | None, now: float) -> float:
+        retention = self.settings.max_key_lease
+        times = [entry.received + retention for claim in claims for entry in claim.entries]
+        if len(claims) > 1:
+            times += [claim.key_expires for claim in claims]
+        if host:
+            times += host.expires, host.key_expires
+            times += [service.expires for service in host.services]
+            times += [until for _, until in host.held]
+        return min([time for time in times if time > now], default=now)
+
+
+def _lapse(claim: Claim, now: float) -> Entry | None:
+    """The note that keeps what ended with the host's lease from coming back when the host does."""
+    latest = claim.latest
+    if latest is None or latest.received + latest.lease > now or len(claim.entries) < 2:
+        return None
+    if claim.key_expires <= now and any(entry.received + entry.key_lease > now for entry in claim.entries):
+        kind = Kind.FORGOTTEN
+    elif latest.lease and any(entry.received + entry.lease > now for entry in claim.entries):
+        kind = Kind.LAPSED
+    else:
+        return None
+    # It is dated right after the last update known here: a partner may know of a later one.
+    stamp = Stamp(latest.stamp.epoch, latest.stamp.time + 1)
+    return note(kind, claim.name, stamp, latest.received)._replace(in_doubt=latest.in_doubt)
+
+
+def _taken(update: Update, name: Name, holder: Host, left: float) -> UpdateError:
+    owner = "" if name == holder.name else f" of {holder.name}"
+    rule = (
+        f"{name} is held by the key {holder.key.checksum:08x}{owner}, last seen from {holder.source},"
+        f" for another {duration(left)}"
+    )
+    return UpdateError(Rcode.YXDOMAIN, rule, update.host)

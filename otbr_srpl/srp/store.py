@@ -1,0 +1,277 @@
+"""The registry on disk. Changes are committed in groups, on a thread of their own."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+import sqlite3
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from otbr_srpl.srp.claim import Claim
+from otbr_srpl.srp.claim_format import claim_from_wire, claim_to_wire
+from otbr_srpl.srp.database import FORMAT, Batch, DamagedError, Database, Row, StoreError
+from otbr_srpl.srp.errors import UpdateError
+from otbr_srpl.srp.model import Cause, Key
+from otbr_srpl.srp.registry import Registry
+from otbr_srpl.srp.resume import Checkpoint, Moment, in_doubt, resume
+from otbr_srpl.system import clock
+from otbr_srpl.wire.errors import WireError
+from otbr_srpl.wire.name import Name
+
+__all__ = ["STORE_FILE", "Store", "StoreError"]
+
+STORE_FILE = "registry.sqlite3"
+
+_CHECKPOINT_KEY = "clock"
+_CHECKPOINT_INTERVAL = 600.0  # A power cut makes leases longer by at most this, and the time spent off.
+_RETRY_INTERVAL = 2.0
+_UNHURRIED = 0.05  # How long changes that nobody waits for may gather.
+
+_log = logging.getLogger(__name__)
+
+
+class Store:
+    """Made with `open`. Nothing is written unless `run` is running, or until `close`."""
+
+    def __init__(self, state_dir: Path, registry: Registry) -> None:
+        self._database = Database(state_dir / STORE_FILE)
+        self._registry = registry
+        self._boot_id = clock.boot_id()
+        self._checkpoint: Checkpoint
+        self._settings: dict[str, bytes] = {}
+        self._row_ids: dict[bytes, int] = {}  # By name and key.
+        self._last_row_id = 0
+        self._dirty: dict[int, Claim | None] = {}
+        self._dirty_settings: dict[str, bytes | None] = {}
+        self._damaged = False  # The file must be set aside, and everything written anew.
+        self._aside: Path | None = None
+        self._failure: str | None = None
+        self._writing = False
+        self._waiting: list[Callable[[bool], None]] = []  # For the next commit,
+        self._committing: list[Callable[[bool], None]] = []  # and for the one under way.
+        self._listeners: list[Callable[[], None]] = []
+        self._wake = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._thread = ThreadPoolExecutor(1, "store")
+
+    @classmethod
+    def open(cls, state_dir: Path, registry: Registry) -> Store:
+        """Restore the empty `registry` and follow it from now on. Raises `StoreError`."""
+        store = cls(state_dir, registry)
+        try:
+            store._load()
+        except BaseException:
+            store._database.close()
+            raise
+        return store
+
+    @property
+    def healthy(self) -> bool:
+        return self._failure is None
+
+    def subscribe(self, listener: Callable[[], None]) -> None:
+        """Call `listener` when `healthy` changes."""
+        self._listeners.append(listener)
+
+    def get(self, key: str) -> bytes | None:
+        return self._settings.get(key)
+
+    def set(self, key: str, value: bytes | None) -> None:
+        if value == self._settings.get(key):
+            return
+        if value is None:
+            del self._settings[key]
+        else:
+            self._settings[key] = value
+        self._dirty_settings[key] = value
+        self._wake.set()
+
+    def when_durable(self, callback: Callable[[bool], None]) -> None:
+        """Call back with True once all changes so far are on the disk, or with False if that failed."""
+        if self._dirty or self._dirty_settings:
+            self._waiting.append(callback)
+            self._wake.set()
+        elif self._writing:
+            self._committing.append(callback)
+        else:
+            callback(self.healthy)
+
+    def status(self) -> dict[str, Any]:
+        problem = self._failure and (
+            f"cannot write {self._database.path}: {self._failure}; updates are refused until the disk has"
+            " room and is writable"
+        )
+        return {
+            "path": str(self._database.path),
+            "format": FORMAT,
+            "healthy": self.healthy,
+            "set_aside": self._aside and str(self._aside),
+            "problem": problem,
+        }
+
+    async def run(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        try:
+            while True:
+                self._wake.clear()
+                await self._commit()
+                if not self.healthy:
+                    self._wake_in(_RETRY_INTERVAL)
+                elif self._dirty:
+                    self._wake_in(_UNHURRIED)
+                elif self._row_ids:
+                    self._wake_in(_CHECKPOINT_INTERVAL)
+                await self._wake.wait()
+        finally:
+            self._loop = None
+            if self._timer:
+                self._timer.cancel()
+
+    async def close(self) -> None:
+        await self._commit()
+        await asyncio.get_running_loop().run_in_executor(self._thread, self._database.close)
+        self._thread.shutdown()
+
+    def _moment(self) -> Moment:
+        return Moment(self._boot_id, time.monotonic(), time.time() if clock.synchronised() else None)
+
+    def _load(self) -> None:
+        moment, registry = self._moment(), self._registry
+        stored: list[tuple[int, Claim]] = []
+        resumed = False
+
+        def take(settings: dict[str, bytes], rows: Iterator[Row]) -> None:
+            nonlocal resumed
+            try:
+                last = settings.pop(_CHECKPOINT_KEY, None)
+                first = resume(Checkpoint.from_wire(last) if last else None, moment, registry.timeline)
+                for row in rows:
+                    claim = claim_from_wire(row.claim, min(row.written - first.base, moment.monotonic))
+                    stored.append((row.id, claim if row.boot == first.boot else in_doubt(claim)))
+            except (WireError, UpdateError) as error:
+                raise DamagedError(str(error)) from None
+            self._settings, self._checkpoint, resumed = settings, first, True
+
+        try:
+            self._database.read(take)
+        except DamagedError as error:
+            stored.clear()
+            self._note_damage(error)
+            with contextlib.suppress(OSError):  # The first commit tries again, and reports it.
+                self._set_aside()
+        except (OSError, sqlite3.Error) as error:
+            raise StoreError(f"cannot read {self._database.path}: {_reason(error)}") from None
+        if not resumed:
+            self._checkpoint = resume(None, moment, registry.timeline)
+        for _, claim in stored:
+            registry.merge(claim, moment.monotonic, "restored")
+        for row_id, claim in stored:
+            if registry.claim(claim.name, claim.key):
+                self._row_ids[claim.name.key + claim.key.identity] = row_id
+            else:
+                self._dirty[row_id] = None
+            self._last_row_id = max(self._last_row_id, row_id)
+        registry.subscribe_claims(self._changed)
+
+    def _changed(self, name: Name, key: Key, claim: Claim | None, cause: Cause) -> None:
+        identity = name.key + key.identity
+        row_id = self._row_ids.get(identity)
+        if row_id is None:
+            row_id = self._row_ids[identity] = self._last_row_id = self._last_row_id + 1
+        if claim is None:
+            del self._row_ids[identity]
+        if cause in ("update", "forgotten"):
+            self._wake.set()
+        elif not self._dirty and not self._writing:
+            self._wake_in(_UNHURRIED)
+        self._dirty[row_id] = claim
+
+    def _wake_in(self, delay: float) -> None:
+        if self._loop is None or self._wake.is_set():
+            return
+        when = self._loop.time() + delay
+        if self._timer is None or when < self._timer.when():
+            if self._timer:
+                self._timer.cancel()
+            self._timer = self._loop.call_at(when, self._time_is_up)
+
+    def _time_is_up(self) -> None:
+        self._timer = None
+        self._wake.set()
+
+    async def _commit(self) -> None:
+        whole = self._damaged
+        claims, self._dirty = self._dirty, {}
+        settings, self._dirty_settings = self._dirty_settings, {}
+        if whole:
+            claims = {self._row_ids[c.name.key + c.key.identity]: c for c in self._registry.claims()}
+            settings = dict(self._settings)
+        self._committing += self._waiting
+        self._waiting, self._writing = [], True
+        batch, failure, done = self._batch(claims, settings, whole), None, False
+        try:
+            await asyncio.get_running_loop().run_in_executor(self._thread, self._write, batch)
+            self._damaged, done = False, True
+        except DamagedError as error:
+            self._note_damage(error)
+            if not whole:  # Those who wait are served by the new file.
+                self._waiting = self._committing + self._waiting
+                self._committing = []
+                self._wake.set()
+                return
+            failure = str(error)
+        except (OSError, sqlite3.Error, StoreError) as error:
+            failure = _reason(error)
+        finally:
+            self._writing = False
+            if not done:
+                self._dirty = claims | self._dirty
+                self._dirty_settings = settings | self._dirty_settings
+        self._report(failure)
+        callbacks, self._committing = self._committing, []
+        for callback in callbacks:
+            callback(done)
+
+    def _batch(
+        self, claims: dict[int, Claim | None], settings: dict[str, bytes | None], whole: bool
+    ) -> Batch:
+        point = self._checkpoint.at(self._moment(), self._registry.timeline)
+        now = point.monotonic
+        rows = [Row(i, point.boot, now + point.base, claim_to_wire(c, now)) for i, c in claims.items() if c]
+        deleted = [row_id for row_id, claim in claims.items() if claim is None]
+        return Batch(rows, deleted, {**settings, _CHECKPOINT_KEY: point.to_wire()}, whole)
+
+    def _write(self, batch: Batch) -> None:
+        if batch.whole and self._aside is None:
+            self._set_aside()
+        self._database.write(batch)
+
+    def _note_damage(self, error: DamagedError) -> None:
+        if not self._damaged:
+            _log.error("%s is damaged: %s", self._database.path, error)
+            self._damaged, self._aside = True, None
+
+    def _set_aside(self) -> None:
+        self._aside = self._database.set_aside()
+        _log.warning("the damaged store is kept as %s, and a new one is started", self._aside)
+
+    def _report(self, failure: str | None) -> None:
+        was_healthy, self._failure = self.healthy, failure
+        if was_healthy == self.healthy:
+            return
+        if failure:
+            _log.error("%s", self.status()["problem"])
+        else:
+            _log.info("%s can be written again", self._database.path)
+        for listener in self._listeners:
+            listener()
+
+
+def _reason(error: Exception) -> str:
+    return (error.strerror if isinstance(error, OSError) else None) or str(error)
