@@ -71,7 +71,7 @@ class FoundNetwork:
     pan_id: int
     channel: int
     rssi: int
-    joinable: bool  # A commissioner is admitting joiners.
+    joinable: bool | None  # A commissioner is admitting joiners. None if the link cannot tell.
 
 
 class LinkListener(Protocol):

@@ -10,6 +10,7 @@ _RESERVED_PORTS = (53, 19788, 61631)
 _RANGES = {
     "baudrate": (1200, 12_000_000),
     "child_timeout": (4, 86400),
+    "tx_power": (-128, 127),
     "port": (1, 65535),
     "max_reassemblies": (1, 4096),
     "max_send_queue": (1, 65536),
@@ -30,8 +31,7 @@ class ThreadSettings:
     agent_socket: Path | None = None  # None is where otbr-agent puts it for `agent_interface`.
 
     entry: Literal["anycast", "unicast"] = "anycast"
-    # Where devices write when port 53 is not ours. otbr-agent's own SRP server takes 53535 to 53554.
-    port: int = 53530
+    port: int | None = None  # Where devices write if not to port 53. None follows the sequence number.
     outbid: bool = False  # Publish even where another vendor's registrars serve the mesh.
 
     max_reassemblies: int = 64
@@ -39,12 +39,13 @@ class ThreadSettings:
 
     def __post_init__(self) -> None:
         for key, (low, high) in _RANGES.items():
-            if not low <= getattr(self, key) <= high:
+            value = getattr(self, key)
+            if value is not None and not low <= value <= high:
                 raise ValueError(f"{key}: must be from {low} to {high}")
-        if self.tx_power is not None and not -128 <= self.tx_power <= 127:
-            raise ValueError("tx_power: must be from -128 to 127")
+        if self.outbid and self.entry != "anycast":
+            raise ValueError('outbid: a unicast entry ranks last, so this needs entry = "anycast"')
         if self.port in _RESERVED_PORTS:
-            raise ValueError(f"port: Thread itself uses {self.port}; choose another, such as 53530")
+            raise ValueError(f"port: Thread itself uses {self.port}; choose another, or leave it out")
         if self.device is not None and not self.device.strip():
             raise ValueError("device: is empty; name a serial port, such as /dev/ttyACM0, or leave it out")
         # The name also becomes part of a D-Bus object path, which allows nothing else.

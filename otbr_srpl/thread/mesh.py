@@ -1,0 +1,218 @@
+"""The service's one view of the Thread mesh: it chooses the link, and applies the policy to it."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import re
+from collections.abc import Callable
+from ipaddress import IPv4Address, IPv6Address, IPv6Network
+from pathlib import Path
+from typing import Any
+
+from otbr_srpl.thread import otbr
+from otbr_srpl.thread.dataset import Dataset, DatasetError
+from otbr_srpl.thread.link import Datagram, FoundNetwork, Link, LinkError, LinkKind, LinkState, Progress
+from otbr_srpl.thread.netdata import NetworkData, NetworkDataError
+from otbr_srpl.thread.otbr import setup
+from otbr_srpl.thread.policy import Offer, Policy
+from otbr_srpl.thread.registrars import DNS_PORT, endpoint_of, reached
+from otbr_srpl.thread.report import is_published, report
+from otbr_srpl.thread.settings import ThreadSettings
+
+__all__ = ["Mesh", "Offer", "hand_back"]
+
+# A node that may soon become a router holds its entries back, for up to two minutes.
+_OVERDUE = 150.0
+
+_log = logging.getLogger(__name__)
+
+
+class Mesh:
+    def __init__(
+        self, settings: ThreadSettings, state_dir: Path, on_datagram: Callable[[Datagram], None]
+    ) -> None:
+        self.state = LinkState()
+        self._settings = settings
+        self._state_dir = state_dir
+        self._on_datagram = on_datagram
+        self._loop = asyncio.get_running_loop()
+        self._subscribers: list[Callable[[], None]] = []
+        self._policy = Policy(settings)
+        self._data = NetworkData()
+        self._offer: Offer | None = None
+        self._withdrawn = False
+        self._timer: asyncio.TimerHandle | None = None
+        self._ports = {DNS_PORT}
+        self._prefixes: set[IPv6Network] = set()
+        self._settled = self._loop.time()  # When last there was no entry on its way to the leader.
+        self._pending = False
+        self._logged = ""
+        self._link: Link | None = None
+        self._adopt(_choose(settings))
+
+    @property
+    def kind(self) -> LinkKind:
+        return self._link.kind if self._link else "none"
+
+    def subscribe(self, callback: Callable[[], None]) -> None:
+        """Call `callback` after `state` changed."""
+        self._subscribers.append(callback)
+
+    async def run(self) -> None:
+        try:
+            if self._link is None and self._settings.link == "auto":
+                await setup.until_running(self._settings)
+                self._adopt("otbr")
+            await (self._link.run() if self._link else asyncio.Future())
+        finally:
+            if self._timer:
+                self._timer.cancel()
+
+    def offer(self, offer: Offer | None) -> None:
+        """Say whether the service is able to take registrations."""
+        if offer != self._offer and not self._withdrawn:
+            self._offer = offer
+            self._decide()
+
+    async def withdraw(self) -> None:
+        """Leave Network Data for good, before a stop."""
+        self.offer(None)
+        self._withdrawn = True
+        if self._link:
+            await self._link.withdraw()
+
+    def send(self, datagram: Datagram) -> None:
+        if self._link:
+            self._link.send(datagram)
+
+    def is_mesh_address(self, address: IPv4Address | IPv6Address) -> bool:
+        return any(address in prefix for prefix in self._prefixes)
+
+    async def join_dataset(self, text: str) -> None:
+        try:
+            dataset = Dataset.from_text(text)
+            dataset.check_joinable()
+        except DatasetError as error:
+            raise LinkError(str(error)) from None
+        await self._need_link().join_dataset(dataset.to_wire())
+
+    async def join_pskd(self, pskd: str, timeout: float, progress: Progress) -> None:
+        pskd = pskd.strip("\ufeff \t\r\n")
+        # Thread 1.3, 8.2: upper case, without the letters that look like digits.
+        if not re.fullmatch("[0-9A-HJ-NPR-Y]{6,32}", pskd, re.ASCII | re.IGNORECASE):
+            raise LinkError("a PSKd is 6 to 32 digits and letters, without I, O, Q and Z, such as J01NME")
+        if not 0 < timeout <= 86400:
+            raise LinkError("the timeout must be more than 0 seconds, and at most a day")
+        await self._need_link().join_pskd(pskd.upper(), timeout, progress)
+
+    async def scan(self) -> list[FoundNetwork]:
+        return await self._need_link().scan()
+
+    async def leave(self) -> None:
+        await self._need_link().leave()
+
+    def status(self) -> dict[str, Any]:
+        overdue = self._pending and self._loop.time() > self._settled + _OVERDUE
+        status = report(self.state, self._data, self._policy, overdue)
+        if self._link is None:
+            status["why"] = "this router has no Thread link"
+            status["problem"] = None
+        device = self._settings.agent_interface if self.kind == "otbr" else self._settings.device
+        return {"link": self.kind, "device": device if self._link else None, **status}
+
+    def link_changed(self, state: LinkState) -> None:
+        if state == self.state:
+            return
+        if state.network_data != self.state.network_data:
+            # The last good copy is a safer guess than an empty one, which would hide foreign registrars.
+            try:
+                self._data = NetworkData.from_wire(state.network_data)
+            except NetworkDataError as error:
+                _log.warning("ignoring the leader's Network Data: %s", error)
+        self.state = state
+        self._prefixes = {offered.prefix for offered in self._data.prefixes if offered.on_mesh}
+        if state.mesh_local_prefix:
+            self._prefixes.add(state.mesh_local_prefix)
+        self._decide()
+        for callback in self._subscribers:
+            callback()
+
+    def datagram_received(self, datagram: Datagram) -> None:
+        unicast = not (datagram.destination.is_multicast or datagram.source.is_multicast)
+        if unicast and datagram.destination_port in self._ports:
+            self._on_datagram(datagram)
+
+    def _adopt(self, choice: str) -> None:
+        # Each link pulls in libraries that the other does not need.
+        if choice == "otbr":
+            from otbr_srpl.thread.otbr.link import OtbrLink
+
+            self._link = OtbrLink(self._settings, self._state_dir, self)
+        elif choice == "spinel":
+            from otbr_srpl.thread.spinel.link import SpinelLink
+
+            self._link = SpinelLink(self._settings, self._state_dir, self)
+        if self._link:
+            self.link_changed(self._link.state)
+
+    def _need_link(self) -> Link:
+        if self._link is None:
+            raise LinkError(
+                "the service has no Thread link; start otbr-agent, or name a dongle with --device or"
+                " thread.device, and do not set the link to none"
+            )
+        return self._link
+
+    def _decide(self) -> None:
+        now, before = self._loop.time(), self._policy.decision
+        decision = self._policy.decide(self.state, self._data, self._offer, now)
+        if self._timer:
+            self._timer.cancel()
+        self._timer = None if decision.wake is None else self._loop.call_at(decision.wake, self._decide)
+
+        # A partner's preferred entry can name another port of a locator that we share.
+        registrars = self._policy.registrars
+        self._ports = {DNS_PORT} | {r.port for r in registrars if self.state.rloc16 in reached(r, registrars)}
+        self._ports |= {named[1] for named in map(endpoint_of, decision.entries) if named}
+
+        published = is_published(self.state, self._policy)
+        if not self._pending:
+            self._settled = now
+        self._pending = decision.reason == "serving" and not published
+        if published or decision.reason in ("foreign", "enough", "full"):
+            self._log_once(published, decision.reason)
+        if self._link and decision.entries != before.entries:
+            self._link.publish(decision.entries)
+
+    def _log_once(self, published: bool, reason: str) -> None:
+        if reason != self._logged:
+            self._logged = reason
+            why = report(self.state, self._data, self._policy, False)["why"]
+            level = logging.WARNING if reason == "full" else logging.INFO
+            _log.log(level, "%s in Network Data: %s", "published" if published else "not", why)
+
+
+async def hand_back(settings: ThreadSettings, state_dir: Path) -> None:
+    """After a crash, take our entries off what outlives the service: otbr-agent, or an NCP."""
+    await otbr.hand_back(settings, state_dir)
+    if _choose(settings) == "spinel":
+        from otbr_srpl.thread.spinel.link import SpinelLink
+
+        await SpinelLink(settings, state_dir, _Nobody()).hand_back()
+
+
+class _Nobody:
+    def link_changed(self, state: LinkState) -> None:
+        pass
+
+    def datagram_received(self, datagram: Datagram) -> None:
+        pass
+
+
+def _choose(settings: ThreadSettings) -> str:
+    if settings.link != "auto":
+        return settings.link
+    if setup.is_running(settings) or (settings.device and setup.claim(settings.device)):
+        return "otbr"
+    return "spinel" if settings.device else "none"

@@ -1,0 +1,144 @@
+"""The Thread part of `status`: whom clients will pick, why, and what to do if that is nobody."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from otbr_srpl.system.text import endpoint
+from otbr_srpl.thread.link import LinkState
+from otbr_srpl.thread.netdata import MAX_SIZE, NetworkData
+from otbr_srpl.thread.policy import Policy
+from otbr_srpl.thread.registrars import DNS_PORT, Registrar, endpoint_of, pick, reached
+from otbr_srpl.wire.name import bytes_text
+
+_SILENT_BECAUSE = {
+    "serving": "this router's entry has not reached Network Data yet",
+    "unable": "this router publishes nothing until it is able to serve",
+    "firmware": "this router's firmware cannot publish an entry",
+    "foreign": "this router stands by, since it does not replicate with that registrar",
+    "enough": "this router stands by, since Network Data lists enough registrars",
+    "vanishing": "this router's entry stays away for a moment, so that devices register again",
+    "full": "Network Data has no room for this router's entries",
+}
+
+
+def is_published(state: LinkState, policy: Policy) -> bool:
+    """Whether the leader lists our entries, and a client that follows them finds our socket."""
+    entries = policy.decision.entries
+    listed = {r.entry for r in policy.registrars if r.rloc16 == state.rloc16}
+    if not entries or not listed.issuperset(entries):
+        return False
+    if any(endpoint_of(entry) for entry in entries):
+        return True
+    locators = {r.address for r in policy.registrars if r.entry in entries}
+    return not state.holds_dns_port or any(
+        r.kind == "preferred" and r.address in locators for r in policy.registrars
+    )
+
+
+def report(state: LinkState, data: NetworkData, policy: Policy, overdue: bool) -> dict[str, Any]:
+    """`overdue` says that the entries have been on their way for too long."""
+    published = is_published(state, policy)
+    chosen = pick(policy.registrars)
+    whom = _whom(state, policy, chosen)
+    why = _why(chosen, policy) if state.attached else "this router is not attached, so it cannot tell"
+    if state.attached and not published:
+        why += "; " + _SILENT_BECAUSE.get(policy.decision.reason, _SILENT_BECAUSE["serving"])
+    return {
+        "firmware": state.firmware,
+        "eui64": state.eui64 and state.eui64.hex(),
+        "role": state.role,
+        "attached": state.attached,
+        "network_name": None if state.network_name is None else bytes_text(state.network_name),
+        "extended_pan_id": state.extended_pan_id and state.extended_pan_id.hex(),
+        "pan_id": _hex16(state.pan_id),
+        "channel": state.channel,
+        "mesh_local_prefix": state.mesh_local_prefix and str(state.mesh_local_prefix),
+        "partition_id": state.partition_id,
+        "rloc16": _hex16(state.rloc16),
+        "published": published,
+        "standing_by": policy.decision.reason in ("foreign", "enough"),
+        "clients_pick": whom,
+        "registrar": chosen and endpoint(chosen.address, chosen.port),
+        "why": why,
+        "entries": [
+            {
+                "kind": r.kind,
+                "rloc16": _hex16(r.rloc16),
+                "address": str(r.address),
+                "port": r.port,
+                "sequence": r.sequence,
+                "owner": _owner(r.rloc16, state, policy),
+            }
+            for r in policy.registrars
+        ],
+        "border_routers": [_hex16(rloc16) for rloc16 in data.border_routers],
+        "problem": state.problem or _problem(state, data, policy, chosen, overdue and not published),
+    }
+
+
+def _hex16(number: int | None) -> str | None:
+    return None if number is None else f"0x{number:04x}"
+
+
+def _owner(rloc16: int, state: LinkState, policy: Policy) -> str:
+    # Without entries of ours, one from this node is that of otbr-agent's own server.
+    if rloc16 == state.rloc16:
+        return "us" if policy.decision.entries else "other"
+    return "partner" if rloc16 in policy.friends else "other"
+
+
+def _whom(state: LinkState, policy: Policy, chosen: Registrar | None) -> str | None:
+    if chosen is None:
+        return "nobody" if state.attached else None
+    owners = {_owner(rloc16, state, policy) for rloc16 in reached(chosen, policy.registrars)}
+    if "other" in owners:
+        return "mixed" if len(owners) > 1 else "other"
+    return "us" if "us" in owners else "partner"
+
+
+def _why(chosen: Registrar | None, policy: Policy) -> str:
+    if chosen is None:
+        return "Network Data lists no registrar"
+    servers = sorted(reached(chosen, policy.registrars))
+    at = ("the nearest of " if len(servers) > 1 else "") + ", ".join(f"0x{rloc16:04x}" for rloc16 in servers)
+    rivals = any(
+        r.kind == chosen.kind and (r.address, r.port) != (chosen.address, chosen.port)
+        for r in policy.registrars
+    )
+    if chosen.kind == "anycast":
+        rank = "has the highest sequence number" if rivals else "outranks ordinary unicast entries"
+        return f"the anycast entry numbered {chosen.sequence}, served by {at}, {rank}"
+    if chosen.kind == "preferred":
+        why = f"the preferred unicast entry, served by {at}, outranks every other kind"
+    else:
+        why = f"with no anycast entry, clients take a unicast one, and new clients that of {at}"
+    return why + ("; a client that has another entry of that kind stays there" if rivals else "")
+
+
+def _problem(
+    state: LinkState, data: NetworkData, policy: Policy, chosen: Registrar | None, overdue: bool
+) -> str | None:
+    decision = policy.decision
+    if not state.attached:
+        if state.extended_pan_id is None:
+            return "this router has not joined a Thread network; run `otbr-srpl join`"
+        return "this router is not attached; check that a router of its Thread network is on and in range"
+    if decision.reason == "firmware":
+        return (
+            "the dongle's firmware cannot publish services; flash RCP firmware, or build it with OT_SERVICE"
+        )
+    if decision.reason == "full" or overdue:
+        if decision.reason == "full" or MAX_SIZE - data.size < 32:
+            return (
+                f"Network Data is too full for this router's entry ({data.size} of {MAX_SIZE} bytes);"
+                " remove prefixes, routes or services from other border routers"
+            )
+        return "the leader has not listed this router's entry, which is sent again; check the radio's signal"
+    own_ports = {DNS_PORT} | {named[1] for named in map(endpoint_of, decision.entries) if named}
+    deaf = state.holds_dns_port and len(own_ports) > 1 and chosen and chosen.port not in own_ports
+    if deaf and chosen and state.rloc16 in reached(chosen, policy.registrars):
+        return (
+            f"a partner sends clients to port {chosen.port}; give thread.port the same value on all routers"
+        )
+    return None
