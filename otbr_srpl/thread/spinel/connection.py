@@ -69,6 +69,9 @@ class Connection:
         """
         self._subscribers.append(callback)
 
+    def unsubscribe_all(self) -> None:
+        self._subscribers.clear()
+
     async def get(self, prop: Prop) -> bytes:
         return await self.call(Command.GET, prop, attempts=ATTEMPTS)
 
@@ -132,7 +135,7 @@ class Connection:
         The argument asks for no reboot, which would take a USB dongle off the bus. Firmware that does not
         know it, or that sends no notice, is found out by the next request.
         """
-        self._subscribers.clear()
+        self.unsubscribe_all()
         notice = self._reset_notice = asyncio.Event()
         self._write(Frame(0, Command.RESET, None, b"\x02"))
         try:
@@ -143,6 +146,10 @@ class Connection:
         # The notice may have been an old one from the port's buffer. Answers come in order, so after this
         # one the real notice has passed.
         await self.get(Prop.PROTOCOL_VERSION)
+        self.expect_no_reset()
+
+    def expect_no_reset(self) -> None:
+        """From now on a notice of a reset ends the connection. At first it is only a dongle's greeting."""
         self._reset_notice = None
 
     async def watch(self, interval: float = KEEPALIVE_INTERVAL) -> NoReturn:

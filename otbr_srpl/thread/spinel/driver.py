@@ -43,6 +43,13 @@ class Driver(ABC):
     def __init__(self, session: Session) -> None:
         self.session = session
 
+    async def reset(self) -> None:
+        """Take the dongle off the air, whatever it was doing. The link calls this before and after jobs."""
+        await self.session.connection.reset()
+
+    async def forget(self) -> None:  # noqa: B027 (a bare radio stores nothing)
+        """Erase what the dongle has stored of a network. After `leave`, this comes before each `run`."""
+
     @abstractmethod
     async def run(self, dataset: Dataset | None) -> None:
         """Attach and stay attached until cancelled. With no dataset, only be ready to scan."""

@@ -1,0 +1,1 @@
+"""The driver for NCP firmware, which is a whole Thread node by itself."""
