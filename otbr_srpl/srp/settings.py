@@ -7,12 +7,13 @@ from ipaddress import ip_network
 
 from otbr_srpl.system.text import parse_endpoint
 
+DEFAULT_PORT = 53535
 SOURCE_CLASSES = ("loopback", "on-link", "mesh")
 
 
 @dataclass(frozen=True, slots=True)
 class SrpSettings:
-    listen: tuple[str, ...] = ("[::]:53535",)
+    listen: tuple[str, ...] | None = None  # None is DEFAULT_PORT on every address.
     tls_port: int = 853
     allowed_sources: tuple[str, ...] = SOURCE_CLASSES
 
@@ -66,7 +67,7 @@ class SrpSettings:
                         f"allowed_sources: {source!r} is not a prefix or one of {words}"
                     ) from None
         for key, parse in (("listen", parse_endpoint), ("allowed_keys", parse_public_key)):
-            for text in getattr(self, key):
+            for text in getattr(self, key) or ():
                 try:
                     parse(text)
                 except ValueError as error:

@@ -93,7 +93,8 @@ def _read(wire: bytes, message: Message) -> Update:
         raise _refuse("an SRP update has no prerequisites")
     signature = _signature(message)
 
-    hosts, instances = [], []
+    hosts: list[_Owner] = []
+    instances: list[_Owner] = []
     for owner in _apply(message.authorities):
         if owner.deletes != 1:
             raise _refuse(f"{owner.name} needs exactly one delete-all, and has {owner.deletes}")
@@ -276,8 +277,15 @@ def _rebase(name: Name, zone: Name) -> Name:
     return name.rebase(zone, DEFAULT_SERVICE_ARPA)
 
 
+def likely_host(wire: bytes) -> Name | None:
+    """The host that an unchecked update seems to be about, for the log."""
+    try:
+        return _likely_host(Message.from_wire(wire))
+    except WireError:
+        return None
+
+
 def _likely_host(message: Message | None) -> Name | None:
-    """The host that a bad update seems to be about, for the log."""
     if message is None or not message.questions:
         return None
     zone = message.questions[0].name

@@ -1,5 +1,6 @@
 """Text for and from people."""
 
+import codecs
 from ipaddress import ip_address
 
 
@@ -8,6 +9,19 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def decode_text(data: bytes) -> str:
+    """Text as editors save it: UTF-8, or UTF-16 from Windows, with any kind of line end."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 0 in data[:2]:  # UTF-16 without its mark.
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def duration(seconds: float) -> str:
@@ -36,3 +50,7 @@ def parse_endpoint(text: str) -> tuple[str, int]:
     except ValueError:
         pass
     raise ValueError(f"{text!r} is not ADDRESS:PORT, such as 127.0.0.1:5300 or [::]:53535")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

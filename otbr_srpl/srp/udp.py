@@ -1,0 +1,65 @@
+"""The UDP listener."""
+
+import asyncio
+import contextlib
+import functools
+import socket
+from typing import Any
+
+from otbr_srpl.srp.transport import Handler, Request, to_address
+
+_IP_PKTINFO = 8  # Not in Python 3.11's socket module.
+_SO_RCVBUFFORCE = 33
+_RECEIVE_BUFFER = 2 << 20  # A whole mesh registers at once after a power cut.
+_BATCH = 32  # Datagrams read before timers and partners get their turn.
+
+
+class UdpListener:
+    """Answers from the address that was written to, whatever the kernel would choose.
+
+    Clients connect their sockets and drop answers from elsewhere. asyncio's datagram transport cannot
+    set a source address, so the socket is read directly.
+    """
+
+    def __init__(self, bound: socket.socket, handler: Handler) -> None:
+        self._socket = bound
+        self._handler = handler
+        self._port: int = bound.getsockname()[1]
+        self._ipv6 = bound.family == socket.AF_INET6
+        if self._ipv6:
+            bound.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+        else:
+            bound.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+        try:
+            bound.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER)
+        except PermissionError:
+            bound.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
+        asyncio.get_running_loop().add_reader(bound, self._read)
+
+    def close(self) -> None:
+        asyncio.get_running_loop().remove_reader(self._socket)
+        self._socket.close()
+
+    def _read(self) -> None:
+        for _ in range(_BATCH):
+            try:
+                wire, ((level, kind, info), *_), _, peer = self._socket.recvmsg(65535, 64)
+            except OSError:
+                return
+            if self._ipv6:  # in6_pktinfo: address, interface.
+                destination, source_index = to_address(info[:16]), peer[3]
+                info = info if destination.is_link_local else info[:16] + bytes(4)
+            else:  # in_pktinfo: interface, local address, destination in the header.
+                destination, source_index = to_address(info[8:12]), 0
+                info = bytes(4) + info[4:]
+            if destination.is_multicast:
+                continue
+            respond = functools.partial(self._send, [(level, kind, info)], peer)
+            self._handler(
+                Request(wire, "udp", to_address(peer[0]), source_index, destination, self._port, respond)
+            )
+
+    def _send(self, control: list[tuple[int, int, bytes]], peer: Any, reply: bytes | None) -> None:
+        if reply is not None:
+            with contextlib.suppress(OSError):  # As good as lost on the way: the client retries.
+                self._socket.sendmsg([reply], control, 0, peer)
