@@ -1,0 +1,96 @@
+"""The `bench` fixture and its options. See hw/README.md."""
+
+import os
+import re
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from hw.rig.simulated import SimulatedBench
+
+_HERE = Path(__file__).parent
+_TIME_LIMIT = 600
+_FAILED = pytest.StashKey[bool]()
+
+
+def pytest_addoption(parser):
+    group = parser.getgroup("otbr-srpl rig")
+    group.addoption("--openthread", metavar="FOLDER", type=Path, help="simulate, with the programs in FOLDER")
+    group.addoption(
+        "--service", metavar="PROGRAM", help="the otbr-srpl to test (default: the one beside pytest)"
+    )
+    group.addoption(
+        "--results", metavar="FOLDER", type=Path, default=_HERE / "results", help="for junit.xml and logs"
+    )
+    group.addoption("--keep", action="store_true", help="keep the logs and captures of passing scenarios too")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    options = config.option
+    if options.openthread and not (options.openthread / "ot-cli-ftd").is_file():
+        raise pytest.UsageError(f"--openthread: {options.openthread} does not hold ot-cli-ftd")
+    if options.openthread and not options.xmlpath:
+        options.xmlpath = str(options.results / "junit.xml")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if _HERE in item.path.parents and not item.get_closest_marker("timeout"):
+            item.add_marker(pytest.mark.timeout(_TIME_LIMIT))
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_call(item):
+    if bench := item.funcargs.get("bench"):
+        bench.check_health()
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item):
+    report = (yield).get_result()
+    if report.failed and "bench" in item.fixturenames:
+        item.stash[_FAILED] = True
+        report.sections.append(("logs and captures", str(_results_of(item))))
+
+
+def _results_of(item):
+    return item.config.option.results.resolve() / re.sub(
+        r"[^\w.-]+", "-", f"{item.path.stem}.{item.name}"
+    ).strip("-")
+
+
+def _local_service(config):
+    name = config.option.service or "otbr-srpl"
+    if not (path := shutil.which(name, path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")):
+        pytest.exit(f"{name} is not an installed program; see --service", pytest.ExitCode.USAGE_ERROR)
+    return Path(path).absolute()
+
+
+@pytest.fixture
+def service(request):
+    """The otbr-srpl program that simulated routers run."""
+    return _local_service(request.config)
+
+
+@pytest.fixture
+def bench(request):
+    options, results = request.config.option, _results_of(request.node)
+    if not options.openthread:
+        pytest.skip("name a bench: --openthread FOLDER or --bench FILE")
+    shutil.rmtree(results, ignore_errors=True)
+    # A short path, since sockets live in it.
+    with tempfile.TemporaryDirectory(prefix="otbr-srpl-hw.") as folder:
+        try:
+            service = request.getfixturevalue("service")
+            with SimulatedBench(Path(folder), options.openthread.resolve(), service) as bench:
+                yield bench
+                if request.node.stash.get(_FAILED, False):
+                    bench.save_state()
+        finally:
+            if options.keep or request.node.stash.get(_FAILED, False):
+                shutil.copytree(folder, results, ignore=shutil.ignore_patterns("*.tty", "ssh", "tmp"))
+                request.node.user_properties.append(("logs", str(results)))

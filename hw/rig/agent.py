@@ -1,0 +1,37 @@
+"""otbr-agent on a router."""
+
+from hw.rig.console import parse_reply
+from hw.rig.waiting import eventually
+
+
+class Agent:
+    """A kind of bench supplies `_launch`, `stop` and `kill`."""
+
+    def __init__(self, machine, ot_ctl):
+        self.machine = machine
+        self._ot_ctl = ot_ctl
+
+    def start(self):
+        self._launch()
+        eventually(lambda: "Done" in self._ask("state"), what=f"otbr-agent on {self.machine.name} to answer")
+
+    def restart(self):
+        self.stop()
+        self.start()
+
+    def cli(self, command):
+        # The agent talks to one client at a time, and the service may have displaced this one.
+        for _ in range(3):
+            text = self._ask(command)
+            if (lines := parse_reply(self.machine.name, command, text)) is not None:
+                return lines
+        raise AssertionError(f"otbr-agent on {self.machine.name}: no end to `{command}`: {text!r}")
+
+    def attach(self, dataset):
+        for command in (f"dataset set active {dataset}", "ifconfig up", "thread start"):
+            self.cli(command)
+        eventually(lambda: self.cli("state")[0] in ("child", "router", "leader"), what="otbr-agent to attach")
+
+    def _ask(self, command):
+        result = self.machine.run(self._ot_ctl, *command.split(), check=False)
+        return (result.stdout + result.stderr).replace("\r", "")

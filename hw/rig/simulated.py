@@ -1,0 +1,137 @@
+"""A bench of OpenThread's simulation programs, with network namespaces for machines."""
+
+import contextlib
+
+import pytest
+
+from hw.rig.agent import Agent
+from hw.rig.bench import Bench
+from hw.rig.console import Console
+from hw.rig.lan import Lan
+from hw.rig.machine import NamespaceMachine
+from hw.rig.medium import Medium
+from hw.rig.router import Router
+from tests.lab.network import Network
+
+_FIRMWARE = {"rcp": "ot-rcp", "ncp": "ot-ncp-ftd", "otbr": "ot-rcp"}
+_SPINEL_RESET = bytes.fromhex("7e800102927e")
+_AGENT_POLICY = """\
+<busconfig><policy user="root">
+  <allow own_prefix="io.openthread.BorderRouter"/>
+  <allow send_destination="io.openthread.BorderRouter.wpan0"/>
+</policy></busconfig>
+"""
+
+
+class SimulatedBench(Bench):
+    simulated = True
+
+    def __init__(self, folder, programs, service):
+        super().__init__(folder)
+        self._programs, self._service = programs, service
+
+    def __enter__(self):
+        with contextlib.ExitStack() as stack:
+            self.network = stack.enter_context(Network(self.folder))
+            self.medium = Medium(self.folder)
+            self.push(stack.pop_all())
+        self.callback(self.medium.close)
+        self.radio_capture = self.medium.capture
+        return self
+
+    def program(self, name):
+        if not (path := self._programs / name).is_file():
+            pytest.skip(f"{name} is not in the folder of OpenThread programs")
+        return path
+
+    def machine(self, name):
+        """A new host on the LAN, with no resolver of the real machine's. Avahi is not started."""
+        host = self.network.host(name)
+        host.run(
+            "sh", "-c", ": >/run/resolv.conf; mount --bind /run/resolv.conf /etc/resolv.conf", check=False
+        )
+        machine = NamespaceMachine(host)
+        self.callback(machine.close)
+        if len(self.network.hosts) == 1:
+            switch = NamespaceMachine(self.network.switch)
+            self.callback(switch.close)
+            self._capture(switch, "lan0")
+        return machine
+
+    def _new_device(self, name):
+        port = self.medium.add(name, self.program("ot-cli-ftd"))
+        return Console(name, port.path, 115200, self.folder / f"{name}.log"), port
+
+    def _new_lan(self):
+        machine = self.machine("lan")
+        machine.host.start_avahi()
+        return Lan(machine)
+
+    def _new_router(self, link):
+        machine = self.machine(f"router{len(self.routers) + 1}")
+        dongle = agent = None
+        if link != "none":
+            dongle = _Dongle(self.medium.add(machine.name, self.program(_FIRMWARE[link])))
+        if link == "otbr":
+            agent = _Agent(machine, self.program("otbr-agent"), self.program("ot-ctl"), dongle)
+        machine.host.start_avahi()
+        return Router(self, machine, self._service, link, _Power(machine, dongle), dongle, agent)
+
+
+class _Dongle:
+    def __init__(self, port):
+        self.path = port.path
+        self.unplug, self.plug, self.noise = port.off, port.on, port.to_host
+        self._port = port
+
+    def reset(self):
+        """The firmware restarts behind the host's back, and the port stays."""
+        self._port.to_firmware(_SPINEL_RESET)
+
+
+class _Power:
+    def __init__(self, machine, dongle):
+        self._machine, self._dongle = machine, dongle
+
+    def off(self):
+        host = self._machine.host
+        host.run("ip", "link", "set", "eth0", "down")  # First, so that no connection is closed politely.
+        if self._dongle:
+            self._dongle.unplug()
+        self._machine.disconnect()
+        host.avahi.kill()
+        host.dbus.kill()
+        host.run("ss", "--kill", "--tcp", "--all", check=False)
+
+    def on(self):
+        host = self._machine.host
+        host.run("rm", "-rf", "/run/avahi-daemon")
+        host.run("ip", "link", "set", "eth0", "up")
+        host.run("ip", "address", "replace", f"{host.ipv6}/64", "dev", "eth0")
+        if self._dongle:
+            self._dongle.plug()
+        host.start_avahi()
+
+
+class _Agent(Agent):
+    def __init__(self, machine, program, ot_ctl, dongle):
+        super().__init__(machine, ot_ctl)
+        self._program, self._dongle = program, dongle
+        self.process = None
+        # Both mounts are seen by this host alone. The agent keeps its settings in /var/lib/thread.
+        script = (
+            "mount -t tmpfs tmpfs /var/lib && mkdir /var/lib/thread"
+            " && mount -t tmpfs tmpfs /etc/dbus-1/system.d && cat >/etc/dbus-1/system.d/otbr-agent.conf"
+            " && echo 1 >/proc/sys/net/ipv6/conf/all/forwarding"
+        )
+        machine.run("sh", "-c", script, input=_AGENT_POLICY)
+
+    def _launch(self):
+        radio = f"spinel+hdlc+uart://{self._dongle.path}"
+        self.process = self.machine.spawn(self._program, "-I", "wpan0", "-B", "eth0", "-d", 5, "-v", radio)
+
+    def stop(self):
+        self.process.stop()
+
+    def kill(self):
+        self.process.kill()
