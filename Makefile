@@ -10,7 +10,7 @@ BIN := $(VENV)/bin
 INSTALL = $$(test -x $(BIN)/pip && echo $(BIN)/pip || echo $(PYTHON) -m pip --python $(BIN)/python) \
 	install --quiet --disable-pip-version-check
 
-.PHONY: run demo test lint clean
+.PHONY: run demo test lint deb install-check clean
 
 run: $(VENV)/.run
 	exec $(BIN)/otbr-srpl run $(ARGS)
@@ -25,6 +25,19 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Built in a copy, since debhelper litters its tree and writes to the folder above.
+deb:
+	@dpkg-checkbuilddeps -I || { echo "Install what the build needs: sudo apt build-dep ./"; exit 1; }
+	@set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; mkdir -p "$$work/source" dist; \
+		tar -c --exclude=__pycache__ README.md pyproject.toml debian docs otbr_srpl udev | tar -x -C "$$work/source"; \
+		(cd "$$work/source" && dpkg-buildpackage --build=all --no-sign --ignore-builtin-builddeps) >"$$work/log" 2>&1 \
+			|| { cat "$$work/log"; exit 1; }; \
+		rm -f dist/otbr-srpl_*_all.deb; mv "$$work"/*.deb dist; ls dist/*.deb
+
+# As root. ARGS can name another system, as in ARGS="--release trixie" or ARGS="--architecture arm64".
+install-check: deb $(VENV)/.test
+	$(BIN)/pytest tests/package/install_check.py $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache .hypothesis
