@@ -1,7 +1,292 @@
-"""The service's one entrance to mDNS."""
+"""The service's one entrance to mDNS: it joins the engine to the sockets, the clock and Avahi."""
 
 from __future__ import annotations
 
-from otbr_srpl.mdns.found import FoundService
+import asyncio
+import logging
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
-__all__ = ["FoundService"]
+from otbr_srpl.mdns import own, report
+from otbr_srpl.mdns.avahi import Avahi
+from otbr_srpl.mdns.avahi_config import AvahiConfig
+from otbr_srpl.mdns.engine import Engine
+from otbr_srpl.mdns.entry import Entry, State
+from otbr_srpl.mdns.found import FoundService
+from otbr_srpl.mdns.packet import IP_AND_UDP_HEADERS, Link, Origin
+from otbr_srpl.mdns.records import RecordSet
+from otbr_srpl.mdns.settings import MdnsSettings
+from otbr_srpl.mdns.sockets import Sockets
+from otbr_srpl.system.bounds import TokenBucket
+from otbr_srpl.system.lan import Lan
+from otbr_srpl.wire.message import Record
+from otbr_srpl.wire.name import Name
+
+__all__ = ["FoundService", "Mdns"]
+
+_log = logging.getLogger(__name__)
+
+_REVIEW_INTERVAL = 10.0  # For sockets that could not be opened, and for other programs on our port.
+_MTU = (576, 1500)  # A neighbour may not take jumbo frames.
+
+
+class Mdns:
+    """Whenever Avahi is not serving, whatever the reason, the built-in responder answers in its place."""
+
+    def __init__(self, settings: MdnsSettings, lan: Lan) -> None:
+        self.settings = settings
+        self._lan = lan
+        self._loop = asyncio.get_running_loop()
+        self._enabled = settings.backend != "off"
+        self._running = False
+        self._timer: asyncio.TimerHandle | None = None
+        self._own = own.OwnServices(settings)
+        self._sockets = Sockets(lan, self._receive, settings.max_queued_packets)
+        self._avahi = Avahi(self._avahi_keys, self._avahi_records, self._avahi_changed, self._avahi_refused)
+        self._avahi_config = AvahiConfig()
+        self._avahi_served = False
+        self._engine = Engine(settings, self._loop.time(), self._avahi.changed)
+        self._engine.claims.on_outcome = self._outcome
+        self._engine.claims.is_withdrawing = self._avahi.is_withdrawing
+        self._networks: set[object] = set()
+        self._hearing = report.Hearing()
+        self._neighbour_checks = TokenBucket(1, 4, self._loop.time())
+        self._log_lines = TokenBucket(1, 60, self._loop.time())
+        lan.subscribe(self._follow_lan)
+
+    async def run(self) -> None:
+        if not self._enabled:
+            await asyncio.Event().wait()
+        self._running = True
+        try:
+            if self._may_use_avahi:
+                self._avahi_config = AvahiConfig.read()
+            self._follow_lan()
+            async with asyncio.TaskGroup() as tasks:
+                if self._may_use_avahi:
+                    tasks.create_task(self._avahi.run())
+                while True:
+                    await asyncio.sleep(_REVIEW_INTERVAL)
+                    if self._sockets.errors:
+                        self._follow_lan()
+                    self._review_unicast()
+        finally:
+            self._stop()
+
+    async def close(self) -> None:
+        """Say goodbye to the router's own services. Devices get none: they outlive this router."""
+        if self._running:
+            self._avahi.stop()
+            for outgoing in self._engine.close(self._loop.time()):
+                self._sockets.send(outgoing)
+        self._stop()
+
+    def _stop(self) -> None:
+        self._running = self._enabled = False
+        self._sockets.close()
+        if self._timer:
+            self._timer.cancel()
+
+    def advertise_own(self, service_type: str, instance: str, port: int, txt: Sequence[bytes] | None) -> None:
+        """Publish one of the router's own services, or withdraw it if `txt` is None."""
+        self._own.set(service_type, instance, port, txt)
+        self._publish_own()
+
+    def browse(self, service_type: str, callback: Callable[[list[FoundService]], None]) -> None:
+        """Call `callback` with all resolved instances, our own included, after each change."""
+        self._engine.querier.browse(own.service_type_name(service_type), callback, self._loop.time())
+        self._arm()
+
+    async def lookup(self, name: Name, rtype: int, timeout: float) -> list[Record]:
+        """The link's records of one name and type, soon after the first arrive; none after `timeout`."""
+        answered = asyncio.Event()
+        querier = self._engine.querier
+        lookup = self._enabled and querier.start_lookup(name, rtype, answered.set, self._loop.time())
+        if not lookup:
+            return []
+        self._arm()
+        deadline = self._loop.call_later(timeout, answered.set)
+        try:
+            await answered.wait()
+        finally:
+            deadline.cancel()
+            records = querier.end_lookup(lookup, self._loop.time())
+            self._arm()
+        return records
+
+    def publish(
+        self,
+        key: Name,
+        checksum: int,
+        names: Sequence[tuple[RecordSet, float]],
+        *,
+        secondhand: bool = False,
+        removed_at: float | None = None,
+    ) -> None:
+        """Advertise a device, or withdraw it if `names` is empty. See `Claims.set`."""
+        if self._enabled:
+            now = self._loop.time()
+            self._engine.claims.set(key, checksum, names, now, secondhand=secondhand, removed_at=removed_at)
+            self._arm()
+
+    def renew(self, key: Name, times: Sequence[float]) -> bool:
+        """See `Claims.renew`."""
+        return not self._enabled or self._engine.claims.renew(key, times)
+
+    def retry_stale(self) -> None:
+        """See `Claims.retry_stale`."""
+        self._engine.claims.retry_stale(self._loop.time())
+        self._arm()
+
+    def host_status(self, key: Name) -> dict[str, Any]:
+        if self.settings.backend == "off":
+            return report.host_off()
+        claim = self._engine.claims.by_key.get(key)
+        return report.host(claim, self._engine.table, self._link_problem(), self._backend == "avahi")
+
+    def status(self) -> dict[str, Any]:
+        claims = report.summary(self._engine.claims.by_key.values())
+        warnings = self._avahi_config.problems() if self._avahi.present else []
+        if self._backend == "avahi":
+            warnings += report.size_warnings(claims["hosts"]["advertised"])
+        problems = [self._link_problem(), self._avahi_problem(), report.conflict_problem(claims)]
+        problems.append(self._hearing.problem(self._loop.time()))
+        off = self.settings.backend == "off"
+        names = {interface.index: interface.name for interface in self._lan.interfaces}
+        return {
+            "backend": self._backend,
+            "answering": None if off else "avahi" if self._engine.responder.delegated else "builtin",
+            "problem": None if off else next(filter(None, problems), None),
+            "interfaces": sorted({names[k.interface] for k in self._sockets.links if k.interface in names}),
+            "warnings": warnings,
+            "hears_others": self._hearing.heard,
+            "unicast_queries": self._sockets.takes_unicast,
+            "dropped_queries": self._engine.responder.dropped,
+            **claims,
+            "avahi": self._avahi.counts() if self._backend == "avahi" else None,
+        }
+
+    @property
+    def _may_use_avahi(self) -> bool:
+        return self.settings.backend in ("auto", "avahi")
+
+    @property
+    def _backend(self) -> str:
+        if self.settings.backend == "auto":
+            return "avahi" if self._avahi.present and not self._avahi.problem else "builtin"
+        return self.settings.backend
+
+    def _link_problem(self) -> str | None:
+        return (
+            report.link_problem(self._lan, self._sockets.links, self._sockets.errors)
+            if self._running
+            else None
+        )
+
+    def _avahi_problem(self) -> str | None:
+        if self._avahi.problem and self.settings.backend == "avahi":
+            return (
+                f"{self._avahi.problem}, so the built-in responder answers for now; check"
+                " `systemctl status avahi-daemon` and its settings, or use --mdns auto"
+            )
+        return None
+
+    def _follow_lan(self) -> None:
+        if not self._running:
+            return
+        networks = {
+            (Link(i.index, prefix.version, _payload(i.mtu)), prefix.network if prefix.version == 4 else None)
+            for i in self._lan.interfaces
+            for prefix in i.addresses
+        }
+        self._sockets.open(sorted({link for link, _ in networks}))
+        links, now = self._sockets.links, self._loop.time()
+        networks = {network for network in networks if network[0] in links}
+        self._engine.set_links(links, not networks <= self._networks, now)
+        self._networks = set(networks)
+        self._hearing.set_listening(any(not i.loopback for i in self._lan.interfaces) and bool(links), now)
+        self._avahi.set_interfaces({link.interface for link in links})
+        self._delegate()
+        self._publish_own()
+
+    def _publish_own(self) -> None:
+        if self._enabled:
+            now = self._loop.time()
+            names = [(data, now) for data in self._own.names(self._lan.interfaces)]
+            self._engine.claims.set(own.KEY, None, names, now)
+            self._arm()
+
+    def _delegate(self) -> None:
+        names = {i.index: i.name for i in self._lan.interfaces if not i.loopback}
+        self._engine.responder.delegated = frozenset(
+            link
+            for link in self._sockets.links
+            if self._avahi.serving
+            and link.interface in names
+            and self._avahi_config.serves(names[link.interface], link.version)
+        )
+        self._review_unicast()
+
+    def _review_unicast(self) -> None:
+        self._sockets.take_unicast(self._running and self._backend == "builtin" and bool(self._sockets.links))
+
+    def _receive(self, data: bytes, origin: Origin) -> None:
+        now = self._loop.time()
+        local = self._lan.is_own(origin.address)
+        echo = local and self._engine.is_echo(data, origin)
+        if not local and not origin.sent_to:
+            self._hearing.heard = True
+        elif not echo and self._sockets.takes_unicast and self._neighbour_checks.take(now):
+            self._loop.call_soon(self._review_unicast)  # Another responder may have started here.
+        self._engine.receive(data, origin, now, echo)
+        self._arm()
+
+    def _arm(self) -> None:
+        wake = self._engine.next_wake()
+        if self._running and wake < (self._timer.when() if self._timer else math.inf):
+            if self._timer:
+                self._timer.cancel()
+            self._timer = self._loop.call_at(wake, self._poll)
+
+    def _poll(self) -> None:
+        self._timer = None
+        for outgoing in self._engine.poll(self._loop.time()):
+            self._sockets.send(outgoing)
+        self._arm()
+
+    def _outcome(self, entry: Entry) -> None:
+        if entry.claim.checksum is None:
+            if entry.state is State.CONFLICT:
+                self._own.rename(entry.data.name)
+                # RFC 6762 8.1 allows no faster pace against a host that contests every name.
+                self._loop.call_later(0 if self._log_lines.take(self._loop.time()) else 5, self._publish_own)
+        elif (line := report.outcome(entry)) and self._log_lines.take(self._loop.time()):
+            _log.log(*line)
+
+    def _avahi_keys(self) -> list[Name]:
+        return [*self._engine.claims.by_key, *self._engine.table.service_types()]
+
+    def _avahi_records(self, key: Name) -> list[Record]:
+        table, claim = self._engine.table, self._engine.claims.by_key.get(key)
+        answers = [a for e in (claim.entries if claim else ()) if e.published for a in table.answers_of(e)]
+        if kind := table.service_type(key):
+            answers.append(kind)
+        return [record for answer in answers if answer.for_avahi for record in answer.records]
+
+    def _avahi_refused(self, record: Record) -> None:
+        if answer := self._engine.table.holding(record):
+            answer.for_avahi = False
+
+    def _avahi_changed(self) -> None:
+        if self._avahi.serving:
+            self._avahi_config = AvahiConfig.read()
+            _log.info("Avahi answers for the devices on the LAN")
+        elif self._avahi.problem and (self._avahi_served or self._avahi.present or self._avahi_problem()):
+            _log.warning("%s; the built-in responder answers meanwhile", self._avahi.problem)
+        self._avahi_served = self._avahi.serving
+        self._delegate()
+
+
+def _payload(mtu: int) -> int:
+    return min(max(mtu, _MTU[0]), _MTU[1]) - IP_AND_UDP_HEADERS

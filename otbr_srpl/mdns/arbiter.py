@@ -1,0 +1,153 @@
+"""Who gets a name: what other hosts' probes and responses mean for ours (draft-tllq-tsr-05 3.4).
+
+| They have             | While we probe                   | While we hold the name          |
+|-----------------------|----------------------------------|---------------------------------|
+| a newer time          | stale                            | stale                           |
+| an older time         | go on                            | answer                          |
+| our time and data     | let them probe, then hold it too | answer a probe                  |
+| our time, other data  | dispute                          | dispute                         |
+| another key           | conflict; tie-break with a probe | probe again; answer a probe     |
+| no TSR, our data      | go on                            | answer a probe                  |
+| no TSR, other data    | conflict if it is said twice     | probe again; answer a probe     |
+
+The draft leaves two different registrations within its tolerance unresolved. In a dispute each side probes
+just before its age ticks over, which orders them to a tenth of a second. Closer than that, the data decides.
+"""
+
+from __future__ import annotations
+
+from otbr_srpl.mdns.claims import PROBE_INTERVAL, Claims
+from otbr_srpl.mdns.entry import Entry, State
+from otbr_srpl.mdns.packet import Packet
+from otbr_srpl.mdns.records import ADDRESS_TYPES, identity, tie_break_order
+from otbr_srpl.mdns.responder import Responder
+from otbr_srpl.mdns.settings import MdnsSettings
+from otbr_srpl.mdns.sightings import QUIET_PERIOD, RecentSightings, Sighting, sightings_in
+from otbr_srpl.mdns.tsr import Order, Stamp, compare, compare_closely, sharpest_moment
+from otbr_srpl.wire.message import Record
+
+_DEFERRAL = 1.0  # RFC 6762 8.2
+_MAX_FOLLOWED = 12
+_ROUNDS_BY_TIME = 3
+_MAX_ROUNDS = 8
+_DISPUTE_PAUSE = 60.0
+
+
+class Arbiter:
+    def __init__(self, claims: Claims, responder: Responder, settings: MdnsSettings) -> None:
+        self._claims = claims
+        self._responder = responder
+        self._recent = RecentSightings(settings.max_cached_records)
+        claims.on_probing = self._recall
+
+    def receive(self, packet: Packet, now: float) -> None:
+        for key, sighting in sightings_in(packet).items():
+            self._recent.add(key, sighting)
+            entry = self._claims.by_name.get(key)
+            if entry and self._judge(entry, sighting, now) and entry.published:
+                self._responder.defend(entry.data.name, packet, now)
+
+    def _recall(self, entry: Entry, now: float) -> None:
+        """Apply what was heard just before probing starts (3.1)."""
+        for sighting in self._recent.of(entry.data.name.key, now):
+            if entry.state is not State.PROBING:
+                return
+            if (_same_key(entry, sighting) and not sighting.probe) or sighting.time > now - QUIET_PERIOD:
+                self._judge(entry, sighting, now)
+
+    def _judge(self, entry: Entry, sighting: Sighting, now: float) -> bool:
+        """Act on a sighting, and say whether it calls for an answer."""
+        stamp = sighting.stamp if _same_key(entry, sighting) else None
+        order = compare(stamp, sighting.time, entry.received) if stamp else None
+        if entry.state in (State.LEAVING, State.GOODBYE):
+            served = not (sighting.probe or sighting.is_goodbye) and sighting.time >= entry.changed
+            if order is Order.NEWER or (order is Order.EQUAL and served):
+                self._claims.drop(entry)
+            return False
+        foreign = entry.data.foreign(sighting.records)
+        if order is Order.NEWER:
+            if entry.state is not State.STALE:
+                self._claims.lose(entry, State.STALE, sighting.source, now)
+            entry.superseded |= bool(foreign) or sighting.is_goodbye
+            return False
+        if entry.state is State.STALE:
+            return False
+        if order is Order.OLDER:
+            if foreign and not sighting.probe:
+                self._correct(entry, foreign, now)
+            return True
+        if stamp:
+            if foreign or entry.data.exceeds(sighting.records):
+                self._dispute(entry, sighting, stamp, bool(foreign), now)
+            elif entry.state is State.PROBING and not sighting.is_goodbye:
+                self._join(entry, sighting, now)
+            return sighting.probe
+        return self._stranger(entry, sighting, foreign, now)
+
+    def _correct(self, entry: Entry, foreign: list[Record], now: float) -> None:
+        """Caches have just been given outdated records."""
+        self._claims.retire(entry, [record for record in foreign if record.rtype in ADDRESS_TYPES], now)
+        if not entry.left:
+            self._claims.announce(entry, now + QUIET_PERIOD)
+
+    def _join(self, entry: Entry, sighting: Sighting, now: float) -> None:
+        """A partner has the same registration, and what it has probed for needs no second probe."""
+        if not sighting.probe:
+            if not entry.probed or (entry.doubted is None and not entry.conflicts):
+                alone = len({link.interface for link in self._claims.links}) == 1
+                self._claims.win(entry, now, quietly=entry.claim.secondhand and alone)
+        elif not entry.probed and entry.followed < _MAX_FOLLOWED:
+            entry.followed += 1
+            self._claims.schedule(entry, now + _DEFERRAL)
+
+    def _dispute(self, entry: Entry, sighting: Sighting, stamp: Stamp, foreign: bool, now: float) -> None:
+        order = compare_closely(stamp, sighting.time, entry.received)
+        undecided = order is Order.EQUAL and entry.disputes >= _ROUNDS_BY_TIME and foreign
+        if order is Order.NEWER or (undecided and sighting.probe and _beats(sighting, entry)):
+            self._claims.lose(entry, State.STALE, sighting.source, now)
+            return
+        if now > entry.dispute_due + _DISPUTE_PAUSE:
+            entry.disputes = 0
+        if entry.disputes < _MAX_ROUNDS:
+            entry.doubted, entry.confirming = None, False  # It explains what was heard without TSR.
+            if now > entry.dispute_due:
+                entry.disputes += 1
+                entry.dispute_due = sharpest_moment(entry.received, now + 0.01)
+                self._claims.probe_once(entry, entry.dispute_due)
+
+    def _stranger(self, entry: Entry, sighting: Sighting, foreign: list[Record], now: float) -> bool:
+        """They have another key, or one of us has no TSR: RFC 6762 8.2 and 9 apply."""
+        other_key = sighting.stamp is not None
+        if sighting.probe:
+            if entry.state is State.PROBING and (foreign or other_key) and _beats(sighting, entry):
+                self._claims.probe(entry, now + _DEFERRAL)
+            return entry.state is State.HELD
+        if sighting.is_goodbye:
+            if entry.state is State.CONFLICT:
+                for waiting in self._claims.carried_by(entry):
+                    if waiting.state is State.CONFLICT:
+                        self._claims.probe(waiting, now + PROBE_INTERVAL / 5)
+            return False
+        if entry.state is State.CONFLICT or not (foreign or other_key):
+            return False
+        if entry.state is State.HELD:
+            lagging = {*map(identity, foreign)} <= {*map(identity, entry.retired)}
+            if lagging and not other_key and entry.left >= 2:
+                return False  # An Avahi that has not had the update yet. Announcements will follow.
+            self._claims.probe(entry, now + PROBE_INTERVAL / 5)
+        elif entry.confirming or (other_key and entry.probed):
+            self._claims.lose(entry, State.CONFLICT, sighting.source, now)
+            return False
+        if entry.doubted is None:
+            entry.doubted = sighting.time
+        if not other_key:
+            self._correct(entry, foreign, now)
+        return False
+
+
+def _same_key(entry: Entry, sighting: Sighting) -> bool:
+    return sighting.stamp is not None and sighting.stamp.checksum == entry.claim.checksum
+
+
+def _beats(sighting: Sighting, entry: Entry) -> bool:
+    return tie_break_order(sighting.records) > tie_break_order(entry.data.records)

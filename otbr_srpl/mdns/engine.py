@@ -1,0 +1,95 @@
+"""All of mDNS without I/O: datagrams and the time go in; datagrams and the next time to wake come out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from random import Random
+
+from otbr_srpl.mdns.arbiter import Arbiter
+from otbr_srpl.mdns.claims import Claims
+from otbr_srpl.mdns.packet import PORT, Link, Origin, Outgoing, Packet
+from otbr_srpl.mdns.packing import Packer
+from otbr_srpl.mdns.querier import Querier
+from otbr_srpl.mdns.responder import Responder
+from otbr_srpl.mdns.settings import MdnsSettings
+from otbr_srpl.mdns.table import Table
+from otbr_srpl.system.bounds import remember
+from otbr_srpl.wire.codes import FLAG_QR
+from otbr_srpl.wire.errors import WireError
+from otbr_srpl.wire.name import Name
+
+_REMEMBERED_PACKETS = 2048
+_ECHO_TIME = 2.0
+
+
+class Engine:
+    """Call `poll` after anything else, and at `next_wake`. `on_change` is the table's."""
+
+    def __init__(
+        self,
+        settings: MdnsSettings,
+        now: float,
+        on_change: Callable[[Name], None] = lambda key: None,
+        random: Random | None = None,
+    ) -> None:
+        random = random or Random()
+        packer = Packer(settings.tsr_draft_code)
+        self._draft_code = settings.tsr_draft_code
+        self._outgoing: list[Outgoing] = []
+        self._sent: dict[int, float] = {}  # When, by hash: our own multicast comes back to us.
+        self.table = Table(on_change)
+        self.claims = Claims(self.table, packer, self._outgoing.append, settings, random)
+        self.responder = Responder(self.table, packer, self._outgoing.append, settings, random, now)
+        self.querier = Querier(self._outgoing.append, settings, random)
+        self._arbiter = Arbiter(self.claims, self.responder, settings)
+
+    def set_links(self, links: Iterable[Link], changed: bool, now: float) -> None:
+        """`changed` if one of them is new, or may lead to another network than before."""
+        links = tuple(links)
+        self.claims.set_links(links, changed, now)
+        self.querier.set_links(links, changed, now)
+
+    def is_echo(self, data: bytes, origin: Origin) -> bool:
+        """Whether a datagram from one of this host's addresses is ours, and not another program's."""
+        return origin.port == PORT and self._sent.get(hash(data), -math.inf) > origin.time - _ECHO_TIME
+
+    def receive(self, data: bytes, origin: Origin, now: float, echo: bool = False) -> None:
+        if echo and data[2] << 8 & FLAG_QR and not self.querier.may_concern(data):
+            return
+        if echo and any(data[8:10]):  # It has an authority section: a probe.
+            return
+        try:
+            packet = Packet.from_wire(data, origin, self._draft_code)
+        except WireError:
+            return
+        if not echo:
+            self._arbiter.receive(packet, now)  # First, so that what it makes stale is not answered (3.3).
+        if not packet.message.is_response:
+            self.responder.receive_query(packet, now)
+            return
+        self.querier.receive_response(packet, now)
+        if not echo:
+            self.responder.receive_response(packet, now)
+
+    def poll(self, now: float) -> list[Outgoing]:
+        self.claims.poll(now)
+        self.responder.poll(now)
+        self.querier.poll(now)
+        return self._take_outgoing(now)
+
+    def next_wake(self) -> float:
+        """Infinity if nothing is planned."""
+        return min(self.claims.next_wake(), self.responder.next_wake(), self.querier.next_wake())
+
+    def close(self, now: float) -> list[Outgoing]:
+        self.claims.close(now)
+        return self._take_outgoing(now)
+
+    def _take_outgoing(self, now: float) -> list[Outgoing]:
+        outgoing = self._outgoing.copy()
+        self._outgoing.clear()
+        for item in outgoing:
+            if item.reply_to is None:
+                remember(self._sent, hash(item.data), now, _REMEMBERED_PACKETS)
+        return outgoing

@@ -1,0 +1,116 @@
+"""The advertising proxy: the registry's hosts as mDNS records."""
+
+from ipaddress import IPv6Network
+from typing import Any
+
+from otbr_srpl.mdns.api import Mdns
+from otbr_srpl.mdns.records import MAX_TXT, RecordSet, host_records, service_records
+from otbr_srpl.mdns.tsr import MAX_AGE
+from otbr_srpl.srp.model import Address, Change, Host, Service
+from otbr_srpl.srp.registry import Registry
+from otbr_srpl.wire.name import DEFAULT_SERVICE_ARPA, LOCAL, Name
+from otbr_srpl.wire.rdata import Srv
+
+_LONG_AGO = -2.0 * MAX_AGE  # An age in doubt goes out as the greatest, so that it beats nobody's.
+
+
+class Advertising:
+    def __init__(self, registry: Registry, mdns: Mdns) -> None:
+        self._registry = registry
+        self._mdns = mdns
+        self._mesh_local: IPv6Network | None = None
+        self._partners = 0
+        for host in registry.hosts.values():
+            self._publish(host, secondhand=True)
+        registry.subscribe(self._changed)
+
+    def set_mesh_local_prefix(self, prefix: IPv6Network | None) -> None:
+        old, self._mesh_local = self._mesh_local, prefix
+        for host in self._registry.hosts.values() if prefix != old else ():
+            if any(_reach(address, old) != _reach(address, prefix) for address in host.addresses):
+                self._publish(host, secondhand=host.replicated)
+
+    def set_partners(self, count: int) -> None:
+        """When a partner goes, take over whatever it alone advertised of the hosts that we share."""
+        if count < self._partners:
+            self._mdns.retry_stale()
+        self._partners = count
+
+    def host_status(self, name: Name) -> dict[str, Any]:
+        status = self._mdns.host_status(name)
+        host = self._registry.hosts.get(name)
+        if host and status["state"] in ("advertised", "probing"):
+            status["problem"] = self._problem(host) or status["problem"]
+        return status
+
+    def _problem(self, host: Host) -> str | None:
+        reasons = dict.fromkeys(_reach(address, self._mesh_local) for address in host.addresses)
+        if None not in reasons:
+            has = f"only {' and '.join(filter(None, reasons))} addresses" if reasons else "no address"
+            return (
+                f"the device is unreachable from the LAN: it registered {has}. It needs an address from an"
+                " off-mesh-routable prefix; check that a border router on the mesh has border routing on"
+            )
+        for service in host.services:
+            if not _fits(service):
+                name = _on_lan(service.description.name)
+                return f"{name} is not advertised: mDNS cannot carry a TXT record of over {MAX_TXT} bytes"
+        return None
+
+    def _changed(self, change: Change) -> None:
+        old, new = change.old, change.new
+        if old and new and _same_records(old, new) and self._mdns.renew(new.name, _times(new)):
+            return
+        registered = new is not None and (old is None or new.received != old.received)
+        if new and new.active:
+            removed_at = new.received if registered and change.cause != "expired" else None
+            self._publish(new, change.cause != "update", removed_at)
+        elif old and old.active:
+            removed_at = new.received if new and registered and not new.age_in_doubt else None
+            self._mdns.publish(old.name, old.key.checksum, (), removed_at=removed_at)
+
+    def _publish(self, host: Host, secondhand: bool, removed_at: float | None = None) -> None:
+        if not host.active:
+            return
+        settings, name, key = self._mdns.settings, _on_lan(host.name), host.key.rdata
+        withheld = [address for address in host.addresses if _reach(address, self._mesh_local)]
+        addresses = [address for address in host.addresses if address not in withheld]
+        sets: list[RecordSet] = [host_records(name, addresses, settings, key, withheld)]
+        for service in filter(_fits, host.services):
+            instance, priority, weight, port, txt, pointers, _ = service.description
+            srv = Srv(priority, weight, port, name)
+            sets.append(service_records(_on_lan(instance), srv, txt, map(_on_lan, pointers), settings, key))
+        names = list(zip(sets, _times(host), strict=True))
+        self._mdns.publish(host.name, host.key.checksum, names, secondhand=secondhand, removed_at=removed_at)
+
+
+def _on_lan(name: Name) -> Name:
+    return name.rebase(DEFAULT_SERVICE_ARPA, LOCAL)
+
+
+def _reach(address: Address, mesh_local: IPv6Network | None) -> str | None:
+    """Why the address is of no use on the LAN, if it is not."""
+    if address.is_link_local:
+        return "link-local"
+    if address.is_loopback or address.is_multicast or address.is_unspecified:
+        return "unusable"
+    return "mesh-local" if mesh_local and address in mesh_local else None
+
+
+def _fits(service: Service) -> bool:
+    return max(map(len, service.description.txt), default=0) <= MAX_TXT
+
+
+def _times(host: Host) -> list[float]:
+    times = [host.received, *(service.received for service in host.services if _fits(service))]
+    return [_LONG_AGO] * len(times) if host.age_in_doubt else times
+
+
+def _same_records(old: Host, new: Host) -> bool:
+    return (
+        old.active
+        and new.active
+        and old.addresses == new.addresses
+        and old.key == new.key
+        and [s.description for s in old.services] == [s.description for s in new.services]
+    )
