@@ -85,6 +85,7 @@ class LinkListener(Protocol):
 class Link(ABC):
     kind: LinkKind
     state: LinkState
+    device: str | None = None  # The serial port or network interface in use.
 
     @abstractmethod
     async def run(self) -> None:

@@ -118,8 +118,12 @@ class Mesh:
         if self._link is None:
             status["why"] = "this router has no Thread link"
             status["problem"] = None
-        device = self._settings.agent_interface if self.kind == "otbr" else self._settings.device
-        return {"link": self.kind, "device": device if self._link else None, **status}
+        elif self.kind == "ncp" and self.state.holds_dns_port and not status["problem"]:
+            status["problem"] = (
+                "the dongle's firmware answers devices' DNS queries itself, and knows no names; flash RCP"
+                " firmware, or NCP firmware without OT_DNSSD_SERVER"
+            )
+        return {"link": self.kind, "device": self._link.device if self._link else None, **status}
 
     def link_changed(self, state: LinkState) -> None:
         if state == self.state:

@@ -7,16 +7,20 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import os
 import re
 from collections.abc import AsyncIterator
 from pathlib import Path
 
 from otbr_srpl.system.text import printable
 from otbr_srpl.thread.link import LinkError
+from otbr_srpl.thread.otbr.setup import is_running, socket_path
+from otbr_srpl.thread.settings import ThreadSettings
 
 TIMEOUT = 10.0
 MAX_LINES = 1024
 
+_RELAYS = Path("/run/otbr-srpl")
 _ERROR = re.compile(r"Error \d+: (.*)")
 
 
@@ -30,8 +34,8 @@ class Interrupted(LinkError):
 
 class CommandError(LinkError):
     def __init__(self, command: str, name: str) -> None:
-        # Arguments come after the second word, and can be secrets.
-        super().__init__(f"otbr-agent answers `{' '.join(command.split()[:2])}` with {printable(name)}")
+        words = " ".join(word for word in command.split()[:2] if len(word) < 16)  # Not a key or a PSKd.
+        super().__init__(f"otbr-agent answers `{words}` with {printable(name)}")
         self.name = name
 
 
@@ -68,18 +72,19 @@ class Cli:
 
 
 @contextlib.asynccontextmanager
-async def session(path: Path) -> AsyncIterator[Cli]:
+async def session(settings: ThreadSettings) -> AsyncIterator[Cli]:
+    path = socket_path(settings)
     try:
         async with asyncio.timeout(TIMEOUT):
-            reader, writer = await asyncio.open_unix_connection(path)
+            reader, writer = await _connect(settings)
     except (FileNotFoundError, ConnectionRefusedError):
         raise AgentAbsent(
             f"otbr-agent does not listen on {path}; start it, or set thread.agent_interface or agent_socket"
         ) from None
     except PermissionError:
         raise LinkError(
-            f"this user may not write to otbr-agent's socket {path}; give it that right, as the Debian"
-            " package does, or run as root"
+            f"this user may not write to otbr-agent's socket {path}; run as root or, with the Debian package,"
+            f" `systemctl enable --now otbr-srpl-relay@{settings.agent_interface}.socket`"
         ) from None
     except OSError as error:
         raise LinkError(f"cannot reach otbr-agent at {path}: {error.strerror or 'no answer'}") from None
@@ -87,3 +92,16 @@ async def session(path: Path) -> AsyncIterator[Cli]:
         yield Cli(reader, writer)
     finally:
         writer.close()
+
+
+async def _connect(settings: ThreadSettings) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    try:
+        return await asyncio.open_unix_connection(socket_path(settings))
+    except PermissionError:
+        # The agent's socket is root's. The package relays it to one that is the service user's.
+        relay = _RELAYS / f"agent-{settings.agent_interface}.sock"
+        if not is_running(settings):  # Neither a refusal nor the relay tells a stale socket from a live one.
+            raise ConnectionRefusedError from None
+        if settings.agent_socket or not os.path.exists(relay):
+            raise
+    return await asyncio.open_unix_connection(relay)

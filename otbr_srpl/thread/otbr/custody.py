@@ -18,7 +18,6 @@ from pathlib import Path
 from otbr_srpl.system.files import write_private
 from otbr_srpl.thread.link import THREAD_ENTERPRISE_NUMBER, LinkError, ServiceEntry
 from otbr_srpl.thread.otbr.cli import AgentAbsent, Cli, CommandError, Interrupted, session
-from otbr_srpl.thread.otbr.setup import socket_path
 from otbr_srpl.thread.registrars import ANYCAST, UNICAST, endpoint_of, is_service_locator
 from otbr_srpl.thread.settings import ThreadSettings
 
@@ -39,7 +38,7 @@ class _Debt:
 
 class Custody:
     def __init__(self, settings: ThreadSettings, state_dir: Path) -> None:
-        self._socket = socket_path(settings)
+        self._settings = settings
         self._file = state_dir / FILE_NAME
 
     @property
@@ -52,7 +51,7 @@ class Custody:
             if self._read() == _Debt():
                 return
             try:
-                async with session(self._socket) as cli:
+                async with session(self._settings) as cli:
                     await self.release(cli)
                     await self.resume_thread(cli)
                 return
@@ -101,7 +100,7 @@ class Custody:
             await self._write(replace(self._read(), thread_stopped=False))
 
     async def forget(self) -> None:
-        """The agent has been reset, so nothing is owed."""
+        """The agent is gone, or has no network to return to, so nothing is owed."""
         await self._write(_Debt())
 
     async def _take(self, cli: Cli, mode: str, entries: list[ServiceEntry]) -> None:

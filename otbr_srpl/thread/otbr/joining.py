@@ -5,11 +5,12 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import re
+import secrets
 
 from otbr_srpl.system.text import duration, printable
 from otbr_srpl.thread.dataset import Dataset
 from otbr_srpl.thread.link import FoundNetwork, LinkError, Progress
-from otbr_srpl.thread.otbr.cli import Cli, CommandError, Interrupted
+from otbr_srpl.thread.otbr.cli import Cli, CommandError
 
 _SCAN_TIMEOUT = 30.0
 _JOIN_PAUSE = 2.0
@@ -95,10 +96,14 @@ def parse_scan(rows: list[str]) -> list[FoundNetwork]:
     return list(networks.values())
 
 
-async def factory_reset(cli: Cli) -> None:
-    """Only this also clears the network key from the agent's memory. It restarts, and does not answer."""
-    with contextlib.suppress(Interrupted):
-        await cli("factoryreset")
+async def forget_network(cli: Cli) -> None:
+    """Thread must be stopped. A factory reset would restart the agent, and cost it its own prefixes too."""
+    await cli("ifconfig down")
+    for secret in ("networkkey", "pskc"):  # The agent keeps these in memory, apart from its datasets.
+        await cli(f"{secret} {secrets.token_hex(16)}")
+    await cli("dataset clear")
+    await cli("dataset commit pending")
+    await cli("dataset commit active")
 
 
 async def _attempt(cli: Cli, pskd: str) -> str | None:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
+import math
 from collections.abc import AsyncIterator
 from dataclasses import replace
 from pathlib import Path
@@ -30,7 +31,6 @@ from otbr_srpl.thread.otbr import joining
 from otbr_srpl.thread.otbr.bus import AgentBus
 from otbr_srpl.thread.otbr.cli import AgentAbsent, Cli, CommandError, session
 from otbr_srpl.thread.otbr.custody import Custody
-from otbr_srpl.thread.otbr.setup import socket_path
 from otbr_srpl.thread.otbr.udp import MeshSocket, is_local
 from otbr_srpl.thread.registrars import endpoint_of
 from otbr_srpl.thread.settings import ThreadSettings
@@ -41,7 +41,7 @@ BUSY_TIME = 5.0  # How long after a change to look more often.
 FIRST_RETRY, LAST_RETRY = 1.0, 60.0
 WITHDRAW_TIMEOUT = 3.0
 DEAF_TIME = 10.0  # How long the address that clients are sent to may be missing from the interface.
-DEAF_RETRY = 600.0
+DEAF_RETRY = 600.0  # The first time, starting over at once may be enough.
 
 _ATTACHED = ("child", "router", "leader")
 
@@ -51,6 +51,7 @@ _log = logging.getLogger(__name__)
 class OtbrLink(Link):
     def __init__(self, settings: ThreadSettings, state_dir: Path, listener: LinkListener) -> None:
         self.kind = "otbr"
+        self.device = settings.agent_interface
         self.state = LinkState(holds_dns_port=True, problem="otbr-agent has not answered yet")
         self._settings = settings
         self._listener = listener
@@ -73,7 +74,7 @@ class OtbrLink(Link):
         self._socket: MeshSocket | None = None
         self._port: int | None = None
         self._deaf_since: float | None = None
-        self._deaf_until = 0.0
+        self._deaf_until = -math.inf
 
     async def run(self) -> None:
         try:
@@ -145,7 +146,7 @@ class OtbrLink(Link):
     async def leave(self) -> None:
         async with self._session() as cli:
             await self._stop_thread(cli)
-            await joining.factory_reset(cli)
+            await joining.forget_network(cli)
             await self._custody.forget()
         self._seen = LinkState(holds_dns_port=True, eui64=self._seen.eui64, firmware=self._seen.firmware)
         self._report()
@@ -173,7 +174,7 @@ class OtbrLink(Link):
                 seen = replace(
                     seen,
                     rloc16=await bus.get("Rloc16", int),
-                    partition_id=await bus.get("PartitionId", int),
+                    partition_id=await bus.get("PartitionID", int),
                     network_data=await bus.get("NetworkData", bytes) or b"",
                 )
             elif role == "disabled" and seen.extended_pan_id and not self._job:
@@ -253,7 +254,7 @@ class OtbrLink(Link):
 
     async def _apply(self, entries: tuple[ServiceEntry, ...]) -> None:
         try:
-            async with session(socket_path(self._settings)) as cli:
+            async with session(self._settings) as cli:
                 if not entries:
                     await self._custody.release(cli)
                 else:
@@ -284,7 +285,8 @@ class OtbrLink(Link):
         elif self._deaf_since is None:
             self._deaf_since = now
         elif now > self._deaf_since + DEAF_TIME:
-            self._deaf_until = now + DEAF_RETRY
+            again = now < self._deaf_until + DEAF_RETRY
+            self._deaf_since, self._deaf_until = None, now + (DEAF_RETRY if again else BUSY_TIME)
         if now < self._deaf_until:
             return (), (
                 f"otbr-agent does not put the anycast locator on {self._settings.agent_interface}; remove its"
@@ -305,14 +307,14 @@ class OtbrLink(Link):
         async with self._turn:
             self._job = asyncio.current_task()
             try:
-                async with session(socket_path(self._settings)) as cli:
+                async with session(self._settings) as cli:
                     yield cli
             finally:
                 self._job, self._applied, self._retry_at = None, None, 0.0
                 self._signalled()
                 with contextlib.suppress(LinkError):  # The loop tries again.
                     if self._custody.thread_stopped:
-                        async with session(socket_path(self._settings)) as cli:
+                        async with session(self._settings) as cli:
                             await self._custody.resume_thread(cli)
 
     async def _stop_thread(self, cli: Cli) -> None:
