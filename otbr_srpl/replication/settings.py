@@ -7,8 +7,6 @@ from otbr_srpl.system.text import parse_endpoint
 from otbr_srpl.wire.errors import WireError
 from otbr_srpl.wire.name import MAX_LABEL, MAX_NAME, Name
 
-MIN_SECRET_LENGTH = 16
-
 # What is left of a TXT string's 255 bytes after `dn=`, and of a name after the longest prefix.
 _LONGEST_ZONE = 252
 _LONGEST_DOMAIN = MAX_NAME - (1 + MAX_LABEL) - len(b"\x06thread")
@@ -61,10 +59,8 @@ class ReplicationSettings:
                     raise ValueError(f"{text!r} needs a port other than 0")
             except ValueError as error:
                 raise ValueError(f"partners: {error}") from None
-        if self.secret is not None and len(self.secret) < MIN_SECRET_LENGTH:
-            raise ValueError(
-                f"secret: must have at least {MIN_SECRET_LENGTH} characters; `openssl rand -hex 16` makes one"
-            )
+        if self.secret == "":
+            raise ValueError("secret: must not be empty; `openssl rand -hex 16` makes a good one")
         if self.secret is not None and self.secret_file is not None:
             raise ValueError("secret_file: cannot be set as well as secret")
         if self.apple and (self.secret is not None or self.secret_file is not None):

@@ -135,10 +135,11 @@ class Registry:
                 self._put(self._append(claim, forgotten, now), now, "forgotten")
         return True
 
-    def clear(self, now: float) -> None:
-        """Drop everything, on this router only."""
-        for key in list(self._claims):
-            self._settle(key, (), now, "forgotten")
+    def clear(self, now: float, keep_own: bool = False) -> None:
+        """Drop everything, on this router only. `keep_own` spares the hosts that last registered here."""
+        for key, claims in list(self._claims.items()):
+            kept = [claim for claim in claims if keep_own and not claim.entries[-1].replicated]
+            self._settle(key, kept, now, "forgotten")
 
     def next_expiry(self) -> float | None:
         first = self._deadlines.first()
@@ -156,11 +157,9 @@ class Registry:
         if not theirs.entries:
             return False
         ours = self.claim(theirs.name, theirs.key)
-        if ours is None:
-            merged = theirs
-        else:
-            entries = self._prune(merge.union(ours, theirs, now), now)
-            merged = Claim(ours.name, ours.key, entries, *merge.tenure(entries, (ours, theirs), now))
+        entries = self._prune(merge.union(ours, theirs, now), now) if ours else theirs.entries
+        copies = (ours, theirs) if ours else (theirs,)
+        merged = Claim(copies[0].name, copies[0].key, entries, *merge.tenure(entries, copies, now))
         if cause == "replicated" and merged.key_expires > now:
             merged = merge.outrank(merged, self._rivals(merged, now), now)
         if ours and (merged.entries, merged.seniority) == (ours.entries, ours.seniority):

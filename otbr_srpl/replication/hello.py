@@ -1,0 +1,95 @@
+"""What partners say of themselves: the Session message (draft 3.2.1), and our routers' State TLV."""
+
+from __future__ import annotations
+
+import struct
+from dataclasses import dataclass
+from random import Random
+from typing import NamedTuple
+
+from otbr_srpl.replication.dialect import APPLE, APPLE_VERSION, DRAFT, EXTENSIONS_VERSION, NATIVE, Dialect
+from otbr_srpl.replication.dso import U16, U64, Dso, Tlv, Type, unpack
+from otbr_srpl.replication.identity import Scope
+from otbr_srpl.replication.replica import Replica
+from otbr_srpl.replication.secret import Secret
+from otbr_srpl.replication.settings import ReplicationSettings
+from otbr_srpl.srp.timeline import Stamp
+
+_EXTENSIONS = struct.Struct("!HH")  # Version, port.
+_STATE = struct.Struct("!QqBQH")  # Epoch, time, flags, dataset ID, RLOC16.
+_HAS_DATASET, _HAS_RLOC16 = 1, 2
+
+
+class State(NamedTuple):
+    dataset_id: int | None = None  # None while starting.
+    rloc16: int | None = None
+
+    def to_wire(self, reading: Stamp) -> bytes:
+        flags = (self.dataset_id is not None) * _HAS_DATASET | (self.rloc16 is not None) * _HAS_RLOC16
+        return _STATE.pack(*reading, flags, self.dataset_id or 0, self.rloc16 or 0)
+
+    @classmethod
+    def from_wire(cls, value: bytes) -> tuple[State, Stamp]:
+        epoch, time, flags, dataset_id, rloc16 = unpack(_STATE, value)
+        state = cls(dataset_id if flags & _HAS_DATASET else None, rloc16 if flags & _HAS_RLOC16 else None)
+        return state, Stamp(epoch, time)
+
+
+@dataclass(slots=True)
+class Local:
+    """This router, as its sessions see it."""
+
+    settings: ReplicationSettings
+    replica: Replica
+    random: Random
+    secret: Secret | None
+    port: int
+    scope: Scope
+    partner_id: int = 0
+    state: State = State()  # noqa: RUF009 (it is immutable)
+
+    @property
+    def starting(self) -> bool:
+        return self.state.dataset_id is None
+
+
+class Hello(NamedTuple):
+    partner_id: int
+    starting: bool
+    dialect: Dialect
+    version: int = 0
+    scope: Scope | None = None  # The draft and OpenThread do not say.
+    port: int | None = None  # Where it listens; only our own routers say.
+    nonce: bytes | None = None
+
+    @classmethod
+    def from_message(cls, message: Dso) -> Hello:
+        partner_id, starting = message.number(Type.SESSION, U64), bool(message.all(Type.NEW_PARTNER))
+        if (extensions := message.get(Type.EXTENSIONS)) is not None:
+            version, port = unpack(_EXTENSIONS, extensions)
+            network = None
+            if message.get(Type.EXTENDED_PAN_ID) is not None:
+                network = message.number(Type.EXTENDED_PAN_ID, U64).to_bytes(8)
+            scope = Scope(message.name(Type.DOMAIN_NAME), network)
+            return cls(partner_id, starting, NATIVE, version, scope, port, message.get(Type.NONCE))
+        named = None if message.get(Type.DOMAIN_NAME) is None else Scope(message.name(Type.DOMAIN_NAME))
+        if message.get(Type.VERSION) is not None:
+            return cls(partner_id, starting, APPLE, message.number(Type.VERSION, U16), named)
+        return cls(partner_id, starting, DRAFT, scope=named)
+
+
+def hello_tlvs(local: Local, native: bool, apple: bool, new_partner: bool, nonce: bytes | None) -> list[Tlv]:
+    """A Session request or response, with what our own routers read, or Apple's, or both."""
+    zone, extended_pan_id = local.scope
+    tlvs: list[Tlv] = [(Type.SESSION, U64.pack(local.partner_id))]
+    if apple:
+        tlvs.append((Type.VERSION, U16.pack(APPLE_VERSION)))
+    if apple or native:
+        tlvs.append((Type.DOMAIN_NAME, zone.wire))
+    if new_partner:
+        tlvs.append((Type.NEW_PARTNER, b""))
+    if native:
+        tlvs.append((Type.EXTENSIONS, _EXTENSIONS.pack(EXTENSIONS_VERSION, local.port)))
+        tlvs += [(Type.EXTENDED_PAN_ID, extended_pan_id)] if extended_pan_id else []
+        tlvs += [(Type.NONCE, nonce)] if nonce else []
+    return tlvs

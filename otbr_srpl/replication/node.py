@@ -1,0 +1,360 @@
+"""This router among its partners: start-up, the dataset, and who connects to whom (draft 2.4 to 2.8).
+
+It does no I/O. After telling it anything, call `poll`, do what that returns, and call again at `deadline`.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from otbr_srpl.replication.advert import Advert
+from otbr_srpl.replication.channel import Ending
+from otbr_srpl.replication.dialect import NATIVE
+from otbr_srpl.replication.directory import Directory, Sighting
+from otbr_srpl.replication.hello import Local
+from otbr_srpl.replication.identity import new_dataset_id, new_partner_id, preferred_dataset
+from otbr_srpl.replication.naming import Memory, Naming
+from otbr_srpl.replication.partner import Dial, Partner
+from otbr_srpl.replication.session import Phase, Session
+from otbr_srpl.srp.claim import Claim
+from otbr_srpl.srp.model import Address, Cause, Key
+from otbr_srpl.system.bounds import TokenBucket, remember
+from otbr_srpl.wire.name import Name
+
+NUM_DISCOVERY_SYNC_ATTEMPTS = 2
+# How long past the discovery window a partner that does not answer, and one that is slow, may hold us up.
+UNREACHED_GRACE, SYNC_GRACE = 3.0, 30.0
+
+_DATASET_KEY = "dataset"
+_REMEMBERED_REFUSALS = 16
+
+_log = logging.getLogger(__name__)
+
+
+class Send(NamedTuple):
+    session: Session
+    messages: list[bytes]
+
+
+class Close(NamedTuple):
+    session: Session
+    graceful: bool
+
+
+Action = Dial | Send | Close
+
+
+class Node:
+    """`wake` is called when the registry has changed and `poll` has something to send."""
+
+    def __init__(
+        self,
+        local: Local,
+        naming: Naming,
+        memory: Memory,
+        is_own: Callable[[Address], bool],
+        wake: Callable[[], None],
+    ) -> None:
+        self.local = local
+        self.naming = naming
+        self.directory = Directory(local, is_own)
+        self.sessions: list[Session] = []
+        self.refusals: dict[Address, str] = {}  # Why the last connection from each address was turned away.
+        self.deadline: float | None = None
+        self._registry = local.replica.registry
+        self._settings = local.settings
+        self._memory = memory
+        self._wake = wake
+        self._window_ends: float | None = None  # None until started, and again once stopped.
+        self._window_over = False
+        self._announced: set[Session] = set()
+        self._log_budget = TokenBucket(1 / 30, 20, 0.0)
+        self.table_is_new = not any(host.active for host in self._registry.hosts.values())
+        self._registry.subscribe_claims(self._claim_changed)
+
+    @property
+    def advert(self) -> Advert | None:
+        """What to advertise: nothing while starting (draft 2.2)."""
+        local = self.local
+        if local.starting or self._window_ends is None or not self._settings.enabled:
+            return None
+        advert = Advert(local.scope, local.partner_id, local.state.dataset_id, self._settings.join)
+        return advert._replace(tag=advert.expected_tag(local.secret))
+
+    @property
+    def synchronised(self) -> list[Session]:
+        return [each for each in self.sessions if each.phase is Phase.ROUTINE and not each.ending]
+
+    def start(self, now: float) -> None:
+        """Enter the start-up state, with a new partner ID and no dataset. The hosts stay."""
+        local, settings = self.local, self._settings
+        self._dismiss_all("this router starts again")
+        local.partner_id = new_partner_id(local.random)
+        local.state = local.state._replace(dataset_id=None)
+        window = local.random.uniform(settings.min_discovery_interval, settings.max_discovery_interval)
+        self._window_ends, self._window_over = now + window, False
+        self.directory.review()
+        for partner in self.directory.partners:
+            partner.start_afresh()
+        if not settings.enabled:
+            self._enter_routine([])
+
+    def stop(self) -> None:
+        self._dismiss_all("this router stops")
+        self._window_ends = None
+
+    def set_network(self, name: bytes | None, extended_pan_id: bytes | None, now: float) -> None:
+        self._follow_naming(self.naming.set_network(name, extended_pan_id), now)
+
+    def set_rloc16(self, rloc16: int | None) -> None:
+        self.local.state = self.local.state._replace(rloc16=rloc16)
+
+    def discovered(self, sightings: Iterable[Sighting], now: float) -> None:
+        """Take the whole current result of the browse."""
+        self.directory.see(sightings)
+        self._consider_adoption(False, now)
+        advertised = [partner.partner_id for partner in self.directory.partners if partner.advert]
+        # With a secret, only a session is proof enough: anyone can copy a TXT record.
+        if self._window_ends is not None and self.local.partner_id in advertised and not self.local.secret:
+            self._start_again("another router has the same partner ID", now)
+
+    def connected(self, dial: Dial, binding: bytes, now: float) -> Session | None:
+        """The session to run on a connection that we made, or None if it is no longer wanted."""
+        partner = dial.partner
+        if partner.dial is not dial:
+            return None
+        partner.dial = None
+        if not self._should_dial(partner) or partner not in self.directory.partners:
+            return None
+        dialect = partner.advert.dialect if partner.advert else None
+        partner.session = Session(self.local, dial.endpoint.address, True, dialect, binding, self._admit, now)
+        self.sessions.append(partner.session)
+        return partner.session
+
+    def dial_failed(self, dial: Dial, reason: str, now: float) -> None:
+        if dial.partner.dial is dial:
+            dial.partner.failed(reason, self._settings, now)
+
+    def accepted(self, address: Address, binding: bytes, now: float) -> Session | None:
+        """The session to run on a connection that came in, or None if we take none."""
+        if self._window_ends is None or not self._settings.enabled:
+            return None
+        self.sessions.append(Session(self.local, address, False, None, binding, self._admit, now))
+        return self.sessions[-1]
+
+    def turned_away(self, address: Address, reason: str, now: float) -> None:
+        if self.refusals.get(address) != reason:
+            self._note(now, "not replicating with %s: %s", address, reason)
+        remember(self.refusals, address, reason, _REMEMBERED_REFUSALS)
+
+    def poll(self, now: float) -> list[Action]:
+        if self._window_ends is not None and self._settings.enabled:
+            self._review_dataset(now)
+        actions: list[Action] = []
+        for session in list(self.sessions):
+            session.tick(now)
+            if session.outbox:
+                actions.append(Send(session, session.outbox))
+                session.outbox = []
+            if session.ending:
+                actions.append(Close(session, session.ending.graceful))
+                self._ended(session, session.ending, now)
+            elif session.phase is Phase.ROUTINE and session not in self._announced:
+                self._synchronised(session, now)
+        deadlines = [session.deadline for session in self.sessions]
+        if self._window_ends is not None and self._settings.enabled:
+            for partner in self.directory.partners:
+                if partner.dial is None and self._should_dial(partner):
+                    if partner.not_before <= now:
+                        actions.append(partner.next_dial())
+                    else:
+                        deadlines.append(partner.not_before)
+            if self.local.starting:
+                steps = (self._window_ends + grace for grace in (0, UNREACHED_GRACE, SYNC_GRACE))
+                deadlines += [now] if self._may_leave_startup(now) else [step for step in steps if step > now]
+        self.deadline = min(deadlines, default=None)
+        return actions
+
+    def partner_of(self, session: Session) -> Partner | None:
+        """The advertised or configured router at the other end, if it is either."""
+        serving = [partner for partner in self.directory.partners if partner.is_served_by(session)]
+        partner_id = session.hello and session.hello.partner_id
+        return max(serving, key=lambda p: (p.partner_id == partner_id, p.advert is not None), default=None)
+
+    def dataset_of(self, session: Session) -> int | None:
+        if session.state:
+            return session.state.dataset_id
+        partner = self.partner_of(session)
+        if partner and partner.advert and session.hello and session.hello.partner_id == partner.partner_id:
+            return partner.advert.dataset_id
+        return None
+
+    def _claim_changed(self, name: Name, key: Key, claim: Claim | None, cause: Cause) -> None:
+        if cause == "replicated" and self.local.starting:
+            self.table_is_new = False
+        for session in self.sessions:
+            if session.exchange:
+                session.exchange.changed(name, key, claim, cause)
+        if self.sessions:
+            self._wake()
+
+    def _should_dial(self, partner: Partner) -> bool:
+        if self._window_ends is None or any(map(partner.is_served_by, self.sessions)):
+            return False
+        advert, local = partner.advert, self.local
+        if local.starting or advert is None or advert.partner_id == local.partner_id:
+            return True
+        return advert.dialect.outranks(local.partner_id, advert.partner_id)
+
+    def _admit(self, session: Session, now: float) -> None:
+        """The partner has said who it is, and proved it if there is a secret."""
+        hello, local = session.hello, self.local
+        assert hello is not None
+        if hello.partner_id == local.partner_id:
+            self._start_again("another router has the same partner ID", now)
+            return
+        for partner in self.directory.partners:
+            if partner.session is session and partner.advert is None:
+                partner.partner_id = hello.partner_id
+        for other in self.sessions:
+            if (
+                other is not session
+                and other.exchange
+                and not other.ending
+                and self._same_router(session, other)
+            ):
+                # Of two connections that cross, both ends keep the one that the larger ID made.
+                ours = hello.dialect.outranks(local.partner_id, hello.partner_id)
+                same_run = other.hello and other.hello.partner_id == hello.partner_id
+                crossing = hello.dialect is NATIVE and same_run and other.is_client != session.is_client
+                loser = session if crossing and session.is_client != ours else other
+                loser.end(Ending("there is another connection to it", routine=True))
+        if (
+            sum(1 for each in self.sessions if each.exchange and not each.ending)
+            >= self._settings.max_partners
+        ):
+            session.end(Ending("[replication] max_partners is reached"))
+        if hello.scope and not session.ending:
+            self.naming.meet(hello.scope)
+            self._follow_naming(False, now)
+
+    def _same_router(self, new: Session, old: Session) -> bool:
+        assert new.hello is not None and old.hello is not None
+        if new.hello.partner_id == old.hello.partner_id:
+            return True
+        if new.hello.port != old.hello.port:
+            return False
+        if new.hello.port is not None and new.address == old.address:
+            return True
+        return any(
+            partner.is_served_by(old) and any(each.address == new.address for each in partner.endpoints)
+            for partner in self.directory.partners
+        )
+
+    def _synchronised(self, session: Session, now: float) -> None:
+        self._announced.add(session)
+        self.refusals.pop(session.address, None)
+        for partner in self.directory.partners:
+            if partner.is_served_by(session):
+                partner.error = None
+        self._note(now, "replicating with %s (%s)", self.label(session), session.dialect.name)
+
+    def _ended(self, session: Session, ending: Ending, now: float) -> None:
+        if session in self._announced and not ending.routine:
+            self._note(now, "lost the partner %s: %s", self.label(session), ending.reason)
+        elif not ending.routine and not session.is_client and session.exchange is None:
+            self.turned_away(session.address, ending.reason, now)
+        lasted = session in self._announced and now - session.opened > self._settings.reconnect_interval
+        for partner in self.directory.partners:
+            if partner.session is session:
+                if lasted:
+                    partner.start_afresh()
+                if ending.routine:
+                    partner.session = None
+                else:
+                    partner.failed(ending.reason, self._settings, now)
+                partner.not_before = max(partner.not_before, now + ending.retry_delay)
+            elif partner.is_served_by(session) and not ending.routine:
+                partner.error = ending.reason
+        self._announced.discard(session)
+        self.sessions.remove(session)
+
+    def _review_dataset(self, now: float) -> None:
+        ours = self.local.state.dataset_id
+        if ours is None:
+            if not self._window_over and self._window_ends is not None and now >= self._window_ends:
+                self._window_over = True
+                self._consider_adoption(True, now)
+            if self._may_leave_startup(now):
+                self._enter_routine([self.dataset_of(each) for each in self.sessions if each.exchange])
+            return
+        # An advertisement can outlive its router by an hour. So it is followed once; a session, always.
+        ids = {self.dataset_of(each) for each in self.sessions if each.exchange and not each.ending}
+        unmet = [p for p in self.directory.partners if p.advert and p.advert.dialect is not NATIVE]
+        ids |= {p.advert.dataset_id for p in unmet if p.advert and p.followed != p.advert.dataset_id}
+        if preferred_dataset({ours, *(each for each in ids if each is not None)}) != ours:
+            self._start_again("a partner has the preferred dataset", now)
+
+    def _may_leave_startup(self, now: float) -> bool:
+        if self._window_ends is None or now < self._window_ends:
+            return False
+        if now >= self._window_ends + SYNC_GRACE:
+            return True
+        if any(
+            each.exchange and each.phase is not Phase.ROUTINE and not each.ending for each in self.sessions
+        ):
+            return False
+        return now >= self._window_ends + UNREACHED_GRACE or all(
+            partner.rounds >= NUM_DISCOVERY_SYNC_ATTEMPTS or any(map(partner.is_served_by, self.synchronised))
+            for partner in self.directory.partners
+        )
+
+    def _enter_routine(self, datasets: list[int | None]) -> None:
+        local, last = self.local, self._memory.get(_DATASET_KEY)
+        known = {each for each in datasets if each is not None}
+        dataset_id = (
+            preferred_dataset(known) if known else new_dataset_id(last[0] if last else None, local.random)
+        )
+        self._memory.set(_DATASET_KEY, bytes([dataset_id >> 56]))
+        local.state = local.state._replace(dataset_id=dataset_id)
+        self.table_is_new = self.table_is_new and not known
+        for partner in self.directory.partners:
+            partner.followed = partner.advert and partner.advert.dataset_id
+        if self._settings.enabled:
+            _log.info("%s dataset %016x of %s", "joined" if known else "began", dataset_id, local.scope.zone)
+
+    def _consider_adoption(self, window_ends: bool, now: float) -> None:
+        adverts = [advert for _, advert in self.directory.eligible]
+        self._follow_naming(self.naming.consider(adverts, not self.sessions, window_ends), now)
+
+    def _follow_naming(self, foreign_table: bool, now: float) -> None:
+        local, old, new = self.local, self.local.scope, self.naming.scope
+        local.scope = new
+        if not old.admits(new) or (old.extended_pan_id and not new.extended_pan_id):
+            moved = old.extended_pan_id and old.extended_pan_id != new.extended_pan_id
+            self.table_is_new = self.table_is_new or bool(moved) or foreign_table
+            if self._window_ends is not None:
+                self._start_again(f"the zone is now {new.zone}", now)
+        if old != new:
+            self.directory.review()
+        if foreign_table:
+            self._registry.clear(now, keep_own=True)
+
+    def _start_again(self, reason: str, now: float) -> None:
+        if self._settings.enabled:
+            self._note(now, "replication starts again: %s", reason)
+        self.start(now)
+
+    def _dismiss_all(self, reason: str) -> None:
+        for session in self.sessions:
+            session.dismiss(reason, self._settings.reconnect_interval)
+
+    def label(self, session: Session) -> str:
+        partner = self.partner_of(session)
+        return partner.name if partner else str(session.address)
+
+    def _note(self, now: float, text: str, *arguments: object) -> None:
+        if self._log_budget.take(now):
+            _log.info(text, *arguments)

@@ -1,0 +1,154 @@
+"""Replication as `status` and `show` tell it."""
+
+from typing import Any
+
+from otbr_srpl.replication.directory import APPLE_IS_OFF, Stranger
+from otbr_srpl.replication.node import NUM_DISCOVERY_SYNC_ATTEMPTS, Node
+from otbr_srpl.replication.partner import Partner
+from otbr_srpl.replication.session import Phase, Session
+from otbr_srpl.srp.model import Key
+from otbr_srpl.wire.name import Name
+
+_LISTED = 32  # Of routers that are no partners, and of conflicts.
+
+
+def status(node: Node) -> dict[str, Any]:
+    local, strangers = node.local, node.directory.strangers
+    sessions = [session for session in node.sessions if session.exchange and not session.ending]
+    idle = _idle(node)
+    ignored = [{"name": each.name, "reason": each.reason} for each in strangers]
+    ignored += [{"name": str(address), "reason": reason} for address, reason in node.refusals.items()]
+    all_conflicts = conflicts(node)
+    return {
+        "enabled": local.settings.enabled,
+        "state": "startup" if local.starting else "routine",
+        "dataset_id": _hex(local.state.dataset_id),
+        "partner_id": _hex(local.partner_id),
+        "port": local.port,
+        "authenticated": local.secret is not None,
+        "partners": [*(_connected(node, each) for each in sessions), *map(_unconnected, idle)],
+        "ignored": ignored[:_LISTED],
+        "apple_routers": [each.name for each in strangers if _is_apple_on_our_mesh(node, each)][:_LISTED],
+        "conflicts": all_conflicts[:_LISTED],
+        "refused_updates": local.replica.refused,
+        "problem": _problem(node, idle, all_conflicts),
+    }
+
+
+def host_status(node: Node, name: Name) -> dict[str, Any]:
+    claims = node.local.replica.registry.claims_to(name)
+    have: list[str] = []
+    pending: list[str] = []
+    for session in node.sessions:
+        if session.exchange and claims:
+            sent = session.phase is Phase.ROUTINE and not session.exchange.is_pending(claims[0])
+            (have if sent else pending).append(node.label(session))
+    pending += [partner.name for partner in _idle(node)]
+    conflict = next((each["detail"] for each in conflicts(node, name)), None)
+    return {"partners": have, "pending": pending, "conflict": conflict}
+
+
+def conflicts(node: Node, host: Name | None = None) -> list[dict[str, Any]]:
+    """Names that two keys claim: all of them, or those that concern `host`."""
+    replica = node.local.replica
+    found = [
+        _conflict(name, winner.name, winner.key, loser.key.checksum, "came later, and waits")
+        for name, winner, loser in replica.registry.conflicts()
+        if host in (None, winner.name, loser.name)
+    ]
+    for name, rival in replica.rivals.items():
+        holder = replica.registry.hosts.get(name)
+        if holder and holder.key.identity == rival.holder.identity and host in (None, name):
+            found.append(_conflict(name, name, holder.key, rival.key_id, f"holds it on {rival.partner}"))
+    return found
+
+
+def _conflict(name: Name, host: Name, key: Key, other_key_id: int, fate: str) -> dict[str, Any]:
+    return {
+        "name": str(name),
+        "host": str(host),
+        "key_id": f"{key.checksum:08x}",
+        "other_key_id": f"{other_key_id:08x}",
+        "detail": f"the key {key.checksum:08x} holds the name; the key {other_key_id:08x} {fate}",
+    }
+
+
+def _idle(node: Node) -> list[Partner]:
+    sessions = [session for session in node.sessions if session.exchange]
+    return [each for each in node.directory.partners if not any(map(each.is_served_by, sessions))]
+
+
+def _connected(node: Node, session: Session) -> dict[str, Any]:
+    assert session.exchange is not None and session.hello is not None
+    rloc16 = session.state.rloc16 if session.state else None
+    return {
+        "name": node.label(session),
+        "address": str(session.address),
+        "state": "routine" if session.phase is Phase.ROUTINE else "synchronising",
+        "dialect": session.dialect.name,
+        "partner_id": _hex(session.hello.partner_id),
+        "dataset_id": _hex(node.dataset_of(session)),
+        "rloc16": None if rloc16 is None else f"0x{rloc16:04x}",
+        "hosts_sent": session.exchange.counts["hosts_sent"],
+        "hosts_received": session.exchange.counts["hosts_received"],
+        "backlog": session.exchange.backlog,
+        "problem": None,
+    }
+
+
+def _unconnected(partner: Partner) -> dict[str, Any]:
+    advert = partner.advert
+    return {
+        "name": partner.name,
+        "address": str(partner.endpoints[0].address),
+        "state": "connecting" if partner.dial or partner.session else "disconnected",
+        "dialect": advert.dialect.name if advert else None,
+        "partner_id": _hex(partner.partner_id),
+        "dataset_id": _hex(advert.dataset_id if advert else None),
+        "rloc16": None,
+        "hosts_sent": 0,
+        "hosts_received": 0,
+        "backlog": 0,
+        "problem": partner.error,
+    }
+
+
+def _on_our_mesh(node: Node, stranger: Stranger) -> bool:
+    ours = node.local.scope.extended_pan_id
+    return ours is not None and stranger.advert is not None and stranger.advert.scope.extended_pan_id == ours
+
+
+def _is_apple_on_our_mesh(node: Node, stranger: Stranger) -> bool:
+    unknown = node.local.scope.extended_pan_id is None
+    return stranger.reason == APPLE_IS_OFF and (unknown or _on_our_mesh(node, stranger))
+
+
+def _problem(node: Node, idle: list[Partner], all_conflicts: list[dict[str, Any]]) -> str | None:
+    for conflict in all_conflicts:
+        return (
+            f"two keys claim {conflict['name']}; {conflict['key_id']} holds it here. If that device is gone,"
+            f" run `otbr-srpl forget {conflict['host']}`"
+        )
+    for stranger in node.directory.strangers:
+        same_zone = stranger.advert is not None and node.local.scope.admits(stranger.advert.scope)
+        if stranger.reason == APPLE_IS_OFF:
+            if _on_our_mesh(node, stranger):
+                return (
+                    f"{stranger.name} is an Apple router on this mesh; to replicate with it, set apple = true"
+                    " in [replication] (it is untested with Apple's own devices)"
+                )
+        elif same_zone or _on_our_mesh(node, stranger):
+            return (
+                f"{stranger.name} is no partner because {stranger.reason}; give both the same [replication]"
+            )
+    for partner in idle:
+        if partner.rounds >= NUM_DISCOVERY_SYNC_ATTEMPTS:
+            return (
+                f"cannot replicate with {partner.name}: {partner.error}; check that it runs and that TCP port"
+                f" {partner.endpoints[0].port} is open"
+            )
+    return None
+
+
+def _hex(number: int | None) -> str | None:
+    return None if number is None else f"{number:016x}"

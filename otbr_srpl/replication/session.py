@@ -1,0 +1,240 @@
+"""One replication session (draft 2.9, 2.10 and 3.2).
+
+    client: HELLO -------------> FETCHING -> AWAITING -> OFFERING -> ROUTINE
+    server: HELLO -> AWAITING -> OFFERING -> FETCHING -------------> ROUTINE
+
+A partner is FETCHING between its Send Candidates request and the response, AWAITING until the other's
+request comes, and OFFERING until it has answered that. With a secret, the server proves it in its Session
+response and the client in its Send Candidates request. Nothing of the registry is read or written before.
+"""
+
+from __future__ import annotations
+
+import hmac
+from collections.abc import Callable
+from enum import Enum, auto
+
+from otbr_srpl.replication.channel import Channel
+from otbr_srpl.replication.dialect import APPLE, DRAFT, NATIVE, OLDEST_APPLE_VERSION, Dialect
+from otbr_srpl.replication.draft_exchange import DraftExchange
+from otbr_srpl.replication.dso import Dso, ProtocolError, Tlv, Type
+from otbr_srpl.replication.exchange import Exchange
+from otbr_srpl.replication.hello import Hello, Local, State, hello_tlvs
+from otbr_srpl.replication.native_exchange import NativeExchange
+from otbr_srpl.replication.secret import NONCE_SIZE
+from otbr_srpl.srp.model import Address
+
+APPLE_PATIENCE = 3600.0  # An Apple router that is not among its five active ones opens a session and waits.
+
+
+class Phase(Enum):
+    HELLO = auto()
+    AWAITING = auto()
+    OFFERING = auto()
+    FETCHING = auto()
+    ROUTINE = auto()
+
+
+_VERDICTS = frozenset({Type.CANDIDATE_YES, Type.CANDIDATE_NO, Type.CONFLICT})
+# The draft's secondary TLVs, by the request or response that they belong in. Elsewhere they are fatal (3.3).
+_PLACES: dict[tuple[int | None, bool], frozenset[Type]] = {
+    (Type.SESSION, False): frozenset({Type.NEW_PARTNER}),
+    (Type.CANDIDATE, False): frozenset({Type.HOSTNAME, Type.TIME_OFFSET, Type.KEY_ID}),
+    (Type.CANDIDATE, True): _VERDICTS,
+    (Type.HOST, False): frozenset({Type.HOSTNAME, Type.KEY_ID, Type.HOST_MESSAGE}),
+}
+_SECONDARY = frozenset().union(*_PLACES.values())
+_PRIMARY = (Type.SESSION, Type.SEND_CANDIDATES, Type.CANDIDATE, Type.HOST)
+
+
+class Session(Channel):
+    """`binding` names the TLS connection. `admit` is called once the partner is known, and may end it.
+
+    A client's `dialect` is the one that the partner advertises, or None if it was not found by DNS-SD.
+    """
+
+    def __init__(
+        self,
+        local: Local,
+        address: Address,
+        is_client: bool,
+        dialect: Dialect | None,
+        binding: bytes,
+        admit: Callable[[Session, float], None],
+        now: float,
+    ) -> None:
+        super().__init__(is_client, dialect or DRAFT, local.settings.keepalive_interval, now)
+        self.address = address
+        self.phase = Phase.HELLO
+        self.hello: Hello | None = None
+        self.state: State | None = None  # Only our own routers tell it.
+        self.exchange: Exchange | None = None  # Set once the partner is admitted.
+        self._local = local
+        self._binding = binding
+        self._admit = admit
+        self._nonce = local.random.randbytes(NONCE_SIZE) if local.secret else None
+        self._told: State | None = None
+        self._offering_for = 0  # The ID of the partner's Send Candidates request.
+        self._progress = now
+        if is_client:
+            apple = dialect is APPLE or (dialect is None and local.settings.apple)
+            native = dialect in (None, NATIVE)
+            self._send_request(hello_tlvs(local, native, apple, local.starting, self._nonce), now)
+
+    @property
+    def deadline(self) -> float:
+        held_back = self.exchange.deadline if self.exchange and self._may_send else None
+        return super().deadline if held_back is None else min(super().deadline, held_back)
+
+    def tick(self, now: float) -> None:
+        """Run the timers, and send what can be sent."""
+        super().tick(now)
+        if self.ending or self.exchange is None or not self._may_send:
+            return
+        if request := self.exchange.next_request(self.phase is Phase.ROUTINE, now):
+            self._send_request(request, now)
+        elif self.phase is Phase.OFFERING:
+            self._respond(self._offering_for, [(Type.SEND_CANDIDATES, b"")], now)
+            if self.is_client:
+                self.phase = Phase.ROUTINE
+                self.tick(now)
+            else:
+                self._fetch([], now)
+        elif self.dialect is NATIVE and self._told != self._local.state:
+            self._send_request([(Type.CANDIDATE, b"")], now)  # It offers nothing, and carries our state.
+
+    @property
+    def _may_send(self) -> bool:
+        busy = Type.CANDIDATE in self._open or Type.HOST in self._open
+        return self.phase in (Phase.OFFERING, Phase.ROUTINE) and not busy
+
+    def _timers(self) -> list[tuple[float, str | None]]:
+        timers = super()._timers()
+        if self.active and self.phase in (
+            Phase.AWAITING,
+            Phase.FETCHING,
+        ):  # Keepalives alone are no progress.
+            patience = APPLE_PATIENCE if self.dialect is APPLE else 60.0
+            timers.append((self._progress + patience, "it stalled in the synchronisation"))
+        return timers
+
+    def _extras(self, now: float) -> list[Tlv]:
+        if self.dialect is not NATIVE or self.exchange is None:
+            return []
+        self._told = self._local.state
+        return [(Type.STATE, self._told.to_wire(self._local.replica.registry.timeline.stamp(now)))]
+
+    def _message_received(self, message: Dso, now: float) -> None:
+        if message.primary in _PRIMARY:
+            self._progress = now
+            allowed = _PLACES.get((message.primary, message.is_response), frozenset())
+            for code, _ in message.tlvs[1:]:
+                if code in _SECONDARY and code not in allowed:
+                    raise ProtocolError(f"a {Type(code).name} TLV is in a message where it must not be")
+        if self.exchange:
+            self._read_state(message, now)
+
+    def _read_state(self, message: Dso, now: float) -> None:
+        if self.dialect is NATIVE and (value := message.get(Type.STATE)) is not None:
+            self.state, reading = State.from_wire(value)
+            self._local.replica.registry.hear(reading, now)
+
+    def _request_received(self, request: Dso, now: float) -> bool:
+        kind, routine = request.primary, self.phase is Phase.ROUTINE
+        if kind not in _PRIMARY:
+            return False
+        if kind == Type.SESSION and self.phase is Phase.HELLO and not self.is_client:
+            self._greet(request, now)
+        elif kind == Type.SEND_CANDIDATES and self.phase is Phase.AWAITING:
+            if self.exchange is None:
+                self._check_proof(b"client", request)
+                self._begin(request, now)
+            if self.exchange:
+                self.phase, self._offering_for = Phase.OFFERING, request.id
+                self.exchange.offer_all(heard_theirs=self.is_client)
+        elif self.exchange and kind == Type.CANDIDATE and (routine or self.phase is Phase.FETCHING):
+            answer = self.exchange.answer_candidate(request, routine, now)
+            self._respond(request.id, [(Type.CANDIDATE, b""), *answer], now)
+        elif self.exchange and kind == Type.HOST and (routine or self.phase is Phase.FETCHING):
+            # Always NOERROR, even for an update that was refused: OpenThread takes anything else as fatal.
+            self.exchange.take_host(request, routine, now)
+            self._respond(request.id, [(Type.HOST, b"")], now)
+            if isinstance(self.exchange, DraftExchange):
+                self.dialect = self.exchange.dialect
+        else:
+            raise ProtocolError(f"a {Type(kind).name} request came out of turn")
+        return True
+
+    def _response_received(self, kind: Type, response: Dso, now: float) -> None:
+        if kind is Type.SESSION:
+            self._meet(response)
+            self._check_proof(b"server", response)
+            self._begin(response, now)
+            if self.exchange:
+                self._fetch(self._proof(b"client"), now)
+        elif kind is Type.SEND_CANDIDATES:
+            self.phase = Phase.AWAITING if self.is_client else Phase.ROUTINE
+        elif kind is Type.CANDIDATE and self.exchange:
+            self.exchange.candidate_answered(response)
+
+    def _fetch(self, proof: list[Tlv], now: float) -> None:
+        self.phase, self._progress = Phase.FETCHING, now
+        self._send_request([(Type.SEND_CANDIDATES, b""), *proof], now)
+
+    def _greet(self, request: Dso, now: float) -> None:
+        local, hello = self._local, self._meet(request)
+        # Our own routers may have been told to connect, and sort out crossing connections themselves.
+        if not (
+            hello.starting
+            or hello.dialect is NATIVE
+            or hello.dialect.outranks(hello.partner_id, local.partner_id)
+        ):
+            if hello.partner_id == local.partner_id:
+                self._admit(self, now)  # The collision is the node's to deal with.
+            raise ProtocolError("it connected although its partner ID is not the larger")
+        if not local.secret:
+            self._begin(request, now)
+        if not self.ending:
+            self.phase = Phase.AWAITING
+            tlvs = hello_tlvs(local, hello.dialect is NATIVE, hello.dialect is APPLE, False, self._nonce)
+            self._respond(request.id, tlvs + self._proof(b"server"), now)
+
+    def _meet(self, message: Dso) -> Hello:
+        """Read the partner's Session message, and raise `ProtocolError` unless we may replicate with it."""
+        local, hello = self._local, Hello.from_message(message)
+        self.hello, self.dialect = hello, hello.dialect
+        if bool(local.secret) != bool(hello.nonce):
+            raise ProtocolError(f"it has {'no' if local.secret else 'a'} [replication] secret")
+        if hello.dialect is APPLE and not local.settings.apple:
+            raise ProtocolError("it is one of Apple's routers, and [replication] apple is off")
+        if hello.dialect is APPLE and hello.version < OLDEST_APPLE_VERSION:
+            raise ProtocolError(f"it speaks version {hello.version} of Apple's protocol, which is too old")
+        if hello.scope and not local.scope.admits(hello.scope):
+            other = "Thread network" if hello.scope.zone == local.scope.zone else f"zone, {hello.scope.zone}"
+            raise ProtocolError(f"it serves another {other}")
+        return hello
+
+    def _begin(self, message: Dso, now: float) -> None:
+        self._admit(self, now)
+        if self.ending:
+            return
+        self.active, replica = True, self._local.replica
+        if self.dialect is NATIVE:
+            self.exchange = NativeExchange(replica, str(self.address))
+        else:
+            self.exchange = DraftExchange(replica, str(self.address), self.dialect, self._local.scope.zone)
+        self._read_state(message, now)
+
+    def _proof(self, role: bytes) -> list[Tlv]:
+        """It covers the server's certificate, so it is worthless on a connection to anyone else."""
+        secret, hello = self._local.secret, self.hello
+        if not (secret and hello and hello.nonce and self._nonce):
+            return []
+        sides = [self._nonce + self._local.partner_id.to_bytes(8), hello.nonce + hello.partner_id.to_bytes(8)]
+        client, server = sides if self.is_client else reversed(sides)
+        return [(Type.PROOF, secret.prove(role, self._binding, client, server))]
+
+    def _check_proof(self, role: bytes, message: Dso) -> None:
+        for _, expected in self._proof(role):
+            if not hmac.compare_digest(expected, message.get(Type.PROOF) or b""):
+                raise ProtocolError("it does not hold the same [replication] secret")
