@@ -9,21 +9,31 @@ from pathlib import Path
 
 import pytest
 
+from hw.rig.benchfile import BenchFileError, BenchSpec, load_bench
+from hw.rig.real import RealBench
 from hw.rig.simulated import SimulatedBench
 
 _HERE = Path(__file__).parent
 _TIME_LIMIT = 600
+_SPEC = pytest.StashKey[BenchSpec]()
 _FAILED = pytest.StashKey[bool]()
 
 
 def pytest_addoption(parser):
     group = parser.getgroup("otbr-srpl rig")
+    group.addoption("--bench", metavar="FILE", type=Path, help="run on the real bench that FILE describes")
     group.addoption("--openthread", metavar="FOLDER", type=Path, help="simulate, with the programs in FOLDER")
     group.addoption(
         "--service", metavar="PROGRAM", help="the otbr-srpl to test (default: the one beside pytest)"
     )
     group.addoption(
         "--results", metavar="FOLDER", type=Path, default=_HERE / "results", help="for junit.xml and logs"
+    )
+    group.addoption(
+        "--link",
+        action="append",
+        choices=("rcp", "ncp", "otbr"),
+        help="for scenarios that suit any (default: rcp)",
     )
     group.addoption("--keep", action="store_true", help="keep the logs and captures of passing scenarios too")
 
@@ -33,8 +43,23 @@ def pytest_configure(config):
     options = config.option
     if options.openthread and not (options.openthread / "ot-cli-ftd").is_file():
         raise pytest.UsageError(f"--openthread: {options.openthread} does not hold ot-cli-ftd")
-    if options.openthread and not options.xmlpath:
+    if options.bench:
+        if options.openthread:
+            raise pytest.UsageError("--bench and --openthread each name a bench; give one")
+        if getattr(options, "numprocesses", None):
+            raise pytest.UsageError("--bench: a real bench runs one scenario at a time; leave out -n")
+        try:
+            config.stash[_SPEC] = load_bench(options.bench)
+        except BenchFileError as error:
+            raise pytest.UsageError(str(error)) from None
+    if (options.openthread or options.bench) and not options.xmlpath:
         options.xmlpath = str(options.results / "junit.xml")
+
+
+def pytest_generate_tests(metafunc):
+    marks = metafunc.definition.iter_markers("parametrize")
+    if "link" in metafunc.fixturenames and not any("link" in mark.args[0] for mark in marks):
+        metafunc.parametrize("link", metafunc.config.option.link or ["rcp"])
 
 
 def pytest_collection_modifyitems(items):
@@ -73,20 +98,28 @@ def _local_service(config):
 @pytest.fixture
 def service(request):
     """The otbr-srpl program that simulated routers run."""
+    if not request.config.option.openthread:
+        pytest.skip("needs --openthread FOLDER")
     return _local_service(request.config)
+
+
+def _new_bench(request, folder):
+    config = request.config
+    if config.option.bench:
+        return RealBench(folder, config.stash[_SPEC], lambda: _local_service(config))
+    return SimulatedBench(folder, config.option.openthread.resolve(), request.getfixturevalue("service"))
 
 
 @pytest.fixture
 def bench(request):
     options, results = request.config.option, _results_of(request.node)
-    if not options.openthread:
+    if not (options.openthread or options.bench):
         pytest.skip("name a bench: --openthread FOLDER or --bench FILE")
     shutil.rmtree(results, ignore_errors=True)
     # A short path, since sockets live in it.
     with tempfile.TemporaryDirectory(prefix="otbr-srpl-hw.") as folder:
         try:
-            service = request.getfixturevalue("service")
-            with SimulatedBench(Path(folder), options.openthread.resolve(), service) as bench:
+            with _new_bench(request, Path(folder)) as bench:
                 yield bench
                 if request.node.stash.get(_FAILED, False):
                     bench.save_state()

@@ -1,5 +1,7 @@
 """The bench itself, without otbr-srpl. If these fail, look at the wiring and the firmware."""
 
+import pytest
+
 from hw.rig import Service, eventually
 
 
@@ -52,3 +54,18 @@ def test_the_lan_machine_sees_a_service_come_and_go(bench):
     publisher.stop()
     browser.wait_removed(service.instance)
     bench.lan.wait_gone(service)
+
+
+def test_a_dongle_loses_power_and_returns(bench, link):
+    if link == "otbr":
+        pytest.skip("the agent's dongle is the RCP")
+    router = bench.router(link, start=False)
+
+    def present():
+        return router.machine.run("test", "-c", router.dongle.path, check=False).returncode == 0
+
+    assert present()
+    router.dongle.unplug()
+    eventually(lambda: not present(), what="the port to go")
+    router.dongle.plug()
+    assert present()

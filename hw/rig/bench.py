@@ -60,8 +60,7 @@ class Bench(contextlib.ExitStack):
         device = Device(console, power)
         self.devices.append(device)
         console.connect()
-        if not self.simulated:
-            device.factory_reset()
+        self._prepare(device)
         if attach:
             device.attach(dataset, role)
         return device
@@ -107,6 +106,9 @@ class Bench(contextlib.ExitStack):
             with contextlib.suppress(*failures):
                 for command in ("state", "ipaddr", "netdata show", "srp client host", "srp client service"):
                     device.cli(command, timeout=3)
+
+    def _prepare(self, device):
+        """Give a device its factory settings."""
 
     def _capture(self, machine, interface):
         """Record mDNS and replication, where the machine can."""

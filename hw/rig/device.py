@@ -5,6 +5,8 @@ import re
 from dataclasses import dataclass
 from ipaddress import IPv6Address, IPv6Network
 
+import pytest
+
 from hw.rig.console import CliError
 from hw.rig.services import Found, canonical, parse_txt
 from hw.rig.waiting import eventually
@@ -39,6 +41,15 @@ class Device:
     def value(self, command):
         (line,) = self.cli(command)
         return line
+
+    def reference_command(self, command):
+        """A command that only reference firmware has."""
+        try:
+            return self.cli(command)
+        except CliError as error:
+            if error.name not in ("InvalidCommand", "InvalidArgs"):
+                raise
+            pytest.skip(f"{self.name} lacks `{command}`, which needs OT_REFERENCE_DEVICE")
 
     def expect(self, pattern, timeout=60.0):
         return self.console.expect(pattern, timeout)

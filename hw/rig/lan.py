@@ -31,7 +31,6 @@ with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as s:
             if answers:
                 break
 """
-_RESOLVER_PORT = 15353
 
 
 def _unescape(text):
@@ -96,15 +95,20 @@ class Lan:
         process.wait_for("Established")
         return process
 
-    def start_resolver(self, records):
+    def start_resolver(self, records, port=15353):
         """Serve `records` (name: address) and nothing else by unicast DNS. Returns ADDRESS:PORT."""
         if not self.machine.has("dnsmasq"):
             pytest.skip(f"dnsmasq is not installed on {self.machine.name}")
         options = ["no-daemon", "conf-file=/dev/null", "no-resolv", "no-hosts", "local=/#/", "log-queries"]
-        options += ["bind-interfaces", f"listen-address={self.address}", f"port={_RESOLVER_PORT}"]
+        options += ["bind-interfaces", f"listen-address={self.address}", f"port={port}"]
         options += [f"host-record={name},{address}" for name, address in records.items()]
         self.machine.spawn("dnsmasq", *(f"--{option}" for option in options)).wait_for("started")
-        return f"{self.address}:{_RESOLVER_PORT}"
+        return f"{self.address}:{port}"
+
+    def cached_address(self, host):
+        """The IPv6 address that a program on this machine would get."""
+        words = self.machine.run("avahi-resolve", "-6", "--name", f"{host}.local", check=False).stdout.split()
+        return canonical(words[-1]) if words else None
 
     # What responders say now, whatever any cache holds.
 

@@ -1,10 +1,11 @@
 """A computer of the bench, and the programs that the rig starts on it."""
 
+import contextlib
 import os
 import re
 import shlex
 import subprocess
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from signal import SIGKILL, SIGTERM
 
 from hw.rig.waiting import eventually
@@ -72,10 +73,8 @@ class Machine:
     def has(self, program):
         return self.run("sh", "-c", 'command -v "$1"', "-", program, check=False).returncode == 0
 
-    def write(self, name, text):
-        path = self.folder / name
-        self.run("sh", "-c", 'cat >"$1"', "-", path, input=text)
-        return path
+    def write(self, path, text):
+        self.run("sh", "-c", 'cat >"$1" && sync "$1"', "-", path, input=text)
 
     def spawn(self, *command, label=None, **options):
         """Start a program, which ends with the scenario at the latest."""
@@ -147,6 +146,24 @@ class NamespaceMachine(Machine):
 
     def send_signal(self, pid, number):
         os.kill(pid, number)
+
+    def processes(self):
+        """The command line of each process on this host, by process ID."""
+        own, found = os.readlink(f"/proc/{self.host.pid}/ns/net"), {}
+        for folder in Path("/proc").glob("[0-9]*"):
+            with contextlib.suppress(OSError):
+                if os.readlink(folder / "ns/net") == own and int(folder.name) != self.host.pid:
+                    found[int(folder.name)] = (
+                        (folder / "cmdline").read_text(errors="replace").replace("\0", " ")
+                    )
+        return found
+
+    def kill_all(self):
+        """As a power cut does. Only the rig starts anything in this host's namespace."""
+        for pid in self.processes().keys() - {os.getpid()}:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, SIGKILL)
+        self.disconnect()
 
 
 class SshMachine(Machine):

@@ -12,15 +12,17 @@ class Router:
         self.name = machine.name
         self.machine, self.link, self.dongle, self.agent = machine, link, dongle, agent
         self.state_dir = machine.folder / "state"
+        self.config_file = machine.folder / "config.toml"
         self.config, self.flags = "", ()
         self.process = None
-        self._bench, self._service, self._power = bench, service, power
+        self._bench, self.service, self.power = bench, service, power
         self._runs = []
 
     def start(self):
         """Start the service, and wait until it answers."""
         assert not self.running
-        flags = ["--config", self.machine.write("config.toml", self.config), "--link", _LINK_FLAG[self.link]]
+        self.machine.write(self.config_file, self.config)
+        flags = ["--config", self.config_file, "--link", _LINK_FLAG[self.link]]
         if self.link in ("rcp", "ncp"):
             flags += ["--device", self.dongle.path]
         if self.machine.interface:
@@ -47,12 +49,12 @@ class Router:
 
     def power_off(self):
         """Cut the power of the machine and its dongle."""
-        self._power.off()
+        self.power.off()
         self.process = None
         self.machine.disconnect()
 
     def power_on(self):
-        self._power.on()
+        self.power.on()
         if self.agent:
             self.agent.start()
         self.start()
@@ -71,10 +73,10 @@ class Router:
         assert not found, f"the service on {self.name} logged a {found}{rest[:3000]}"
 
     def cli(self, command, *arguments, **options):
-        return self.machine.run(self._service, command, "--state-dir", self.state_dir, *arguments, **options)
+        return self.machine.run(self.service, command, "--state-dir", self.state_dir, *arguments, **options)
 
     def spawn_cli(self, command, *arguments):
-        line = [self._service, command, "--state-dir", self.state_dir, *arguments]
+        line = [self.service, command, "--state-dir", self.state_dir, *arguments]
         return self.machine.spawn(*line, label=f"otbr-srpl-{command}")
 
     def status(self):
@@ -87,8 +89,13 @@ class Router:
     def hosts(self):
         return json.loads(self.cli("list", "--json").stdout)
 
+    def host(self, name, held=False):
+        """A host's entry in the list, or None. With `held`, also if only its name is left."""
+        hosts = json.loads(self.cli("list", "--json", "--all").stdout) if held else self.hosts()
+        return next((host for host in hosts if host["name"].lower() == name.lower()), None)
+
     def lists(self, host):
-        return any(entry["name"].split(".")[0].lower() == host.lower() for entry in self.hosts())
+        return self.host(host) is not None
 
     def join(self, dataset=None):
         self.cli("join", "--dataset", "-", input=dataset or self._bench.dataset, timeout=180)

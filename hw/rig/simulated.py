@@ -96,9 +96,9 @@ class _Power:
     def off(self):
         host = self._machine.host
         host.run("ip", "link", "set", "eth0", "down")  # First, so that no connection is closed politely.
+        self._machine.kill_all()
         if self._dongle:
             self._dongle.unplug()
-        self._machine.disconnect()
         host.avahi.kill()
         host.dbus.kill()
         host.run("ss", "--kill", "--tcp", "--all", check=False)
@@ -118,7 +118,7 @@ class _Agent(Agent):
         super().__init__(machine, ot_ctl)
         self._program, self._dongle = program, dongle
         self.process = None
-        # Both mounts are seen by this host alone. The agent keeps its settings in /var/lib/thread.
+        # Both mounts are seen by this host alone. By default the agent keeps its settings in /var/lib/thread.
         script = (
             "mount -t tmpfs tmpfs /var/lib && mkdir /var/lib/thread"
             " && mount -t tmpfs tmpfs /etc/dbus-1/system.d && cat >/etc/dbus-1/system.d/otbr-agent.conf"
