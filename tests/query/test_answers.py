@@ -226,3 +226,10 @@ QUERIES = [dns.message.make_query(f"_x._udp.{ZONE}", "PTR", use_edns=e, id=1).to
 def test_any_query_gets_a_well_formed_answer(wire):
     reply = Message.from_wire(Server().responder.answer(wire, "udp", False, REACH))
     assert reply.is_response and reply.id == int.from_bytes(wire[:2])
+
+
+def test_hosts_with_different_ttls_share_one_on_their_type():
+    server = Server()
+    server.accept(Device("Other", services=[LAMP._replace(instance="Fan")]).update(ttl=100))
+    server.ask("_x._udp", "PTR")
+    assert [record.ttl for record in Message.from_wire(server.wire).answers] == [100, 100]

@@ -189,3 +189,13 @@ def test_past_a_limit_newcomers_are_refused_and_known_hosts_renew():
 def test_a_bad_setting_names_its_key(values):
     with pytest.raises(ValueError, match=f"^{next(iter(values))}: "):
         SrpSettings(**values)
+
+
+def test_the_client_sends_zero_flags_one_ttl_and_both_leases():
+    update = Device("lamp", ["fd00::1", "fd00::2"], [ONE]).update()
+    unsigned = update[:11] + b"\1" + update[12:]  # dnspython cannot read a SIG(0) record.
+    message = dns.message.from_wire(unsigned, ignore_trailing=True)
+    added = [rrset for rrset in message.update if rrset.deleting is None]
+    assert {rrset.ttl for rrset in added} == {7200}
+    assert [rrset[0].to_wire()[:4] for rrset in added if rrset.rdtype == 25] == [bytes([0, 0, 3, 13])]
+    assert message.options[0].to_wire() == (7200).to_bytes(4) + (1209600).to_bytes(4)

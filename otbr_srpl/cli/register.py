@@ -1,0 +1,146 @@
+"""`register`: a small SRP client that keeps its key and renews."""
+
+import argparse
+import json
+import random
+import signal
+import socket
+import sys
+import time
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Any
+
+from otbr_srpl.cli.exits import Exit
+from otbr_srpl.cli.parser import ALGORITHMS
+from otbr_srpl.service.errors import ConfigError, ServiceError
+from otbr_srpl.service.state import user_state_dir
+from otbr_srpl.srp.client import exchange
+from otbr_srpl.srp.keys import PrivateKey
+from otbr_srpl.srp.request import ServiceRequest, build_update, read_answer
+from otbr_srpl.system.files import write_private
+from otbr_srpl.system.lan import Lan
+from otbr_srpl.system.text import duration, parse_endpoint, printable
+from otbr_srpl.wire.codes import Rcode
+from otbr_srpl.wire.errors import WireError
+
+_RENEW_BETWEEN = 0.8, 0.85  # Of the lease (RFC 9664 5.2).
+_FIRST_RETRY, _LAST_RETRY = 2.0, 60.0
+_ADVICE: dict[int, str] = {
+    Rcode.YXDOMAIN: "another key holds the name; choose another, or see `otbr-srpl forget`",
+    Rcode.REFUSED: "the registrar's log names the rule",
+}
+
+
+def register_command(arguments: argparse.Namespace) -> Exit:
+    client = _Client(arguments)
+    if arguments.remove:
+        client.remove()
+        return Exit.OK
+    lease = client.register()
+    if arguments.once:
+        return Exit.OK
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        while True:
+            time.sleep(max(lease * random.uniform(*_RENEW_BETWEEN), 1))
+            lease = client.renew()
+    except KeyboardInterrupt:
+        client.remove()
+    return Exit.OK
+
+
+class _Client:
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self._arguments = arguments
+        self._host: str = arguments.host or socket.gethostname().partition(".")[0][:59] + "-srp"
+        if not arguments.remove and not 0 < arguments.lease <= arguments.key_lease:
+            raise ConfigError("--lease must be above 0 and at most --key-lease")
+        try:
+            self._server = parse_endpoint(arguments.server)
+            self._addresses = [str(ip_address(a)) for a in arguments.address or _own_addresses()]
+            self._services = _services(arguments.services)
+            build_update(PrivateKey.generate(), self._host, self._addresses, self._services)
+        except ValueError as error:
+            raise ConfigError(str(error)) from None
+        path = arguments.key or user_state_dir() / "client.pem"
+        self._key = _load_key(path, ALGORITHMS[arguments.algorithm])
+
+    def register(self, event: str = "registered") -> int:
+        return self._send(event, self._arguments.lease, addresses=self._addresses, services=self._services)
+
+    def renew(self) -> int:
+        """Try until it works: the registrar may be restarting."""
+        pause = _FIRST_RETRY
+        while True:
+            try:
+                return self.register("renewed")
+            except ServiceError as error:
+                print(f"{error}; trying again in {duration(pause)}", file=sys.stderr)
+            time.sleep(pause)
+            pause = min(2 * pause, _LAST_RETRY)
+
+    def remove(self) -> None:
+        self._send("removed", 0)
+
+    def _send(self, event: str, lease: int, **records: Any) -> int:
+        arguments = self._arguments
+        update = build_update(self._key, self._host, lease=lease, key_lease=arguments.key_lease, **records)
+        try:
+            rcode, granted, key_lease = read_answer(exchange(update, self._server, arguments.transport))
+        except (OSError, WireError) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise ServiceError(
+                f"no registrar answers at {arguments.server}: {reason}; see --server"
+            ) from None
+        if rcode:
+            name = next((code.name for code in Rcode if code == rcode), f"RCODE {rcode}")
+            raise ServiceError(f"the registrar answered {name}: {_ADVICE.get(rcode, 'see its log')}")
+        lease = lease if granted is None else granted
+        key_lease = arguments.key_lease if key_lease is None else key_lease
+        if arguments.json:
+            print(json.dumps({"event": event, "host": self._host, "lease": lease, "key_lease": key_lease}))
+        else:
+            held = f"the name is held for {duration(key_lease)}" if key_lease else "the name is free"
+            span = f" for {duration(lease)}" if lease else ""
+            print(f"{event.capitalize()} {printable(self._host)}{span}; {held}.")
+        return lease
+
+
+def _services(flags: list[tuple[str, str]]) -> list[ServiceRequest]:
+    services: list[ServiceRequest] = []
+    for flag, value in flags:
+        if flag == "--service":
+            services.append(_service(value))
+        elif not services:
+            raise ValueError(f"{flag} must come after the --service that it belongs to")
+        elif flag == "--txt":
+            services[-1] = services[-1]._replace(txt=[*services[-1].txt, value])
+        else:
+            services[-1] = services[-1]._replace(subtypes=[*services[-1].subtypes, value])
+    return services
+
+
+def _service(text: str) -> ServiceRequest:
+    name, _, port = text.rpartition(":")
+    parts = name.rsplit(".", 2)
+    if len(parts) == 3 and parts[2].lower() in ("_tcp", "_udp") and port.isdecimal() and int(port) <= 65535:
+        return ServiceRequest(parts[0], f"{parts[1]}.{parts[2]}", int(port))
+    raise ValueError(f"{text!r} is not INSTANCE.TYPE:PORT, such as 'Desk lamp._http._tcp:80'")
+
+
+def _own_addresses() -> list[str]:
+    found = [a.ip for interface in Lan().interfaces for a in interface.addresses if not a.is_link_local]
+    return [str(address) for address in found] or ["127.0.0.1"]
+
+
+def _load_key(path: Path, algorithm: int) -> PrivateKey:
+    try:
+        if not path.exists():
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            write_private(path, PrivateKey.generate(algorithm).to_pem())
+        return PrivateKey.from_pem(path.read_bytes())
+    except OSError as error:
+        raise ServiceError(f"cannot use the key file {path}: {error.strerror}; see --key") from None
+    except ValueError as error:
+        raise ConfigError(f"{path}: {error}") from None

@@ -1,0 +1,59 @@
+"""The commands that read the configuration and act on it: `run` and `hand-back`."""
+
+import argparse
+import asyncio
+import dataclasses
+import json
+import logging
+from typing import Any
+
+from otbr_srpl.cli.exits import Exit
+from otbr_srpl.service import app
+from otbr_srpl.service.config import Config, load_config
+from otbr_srpl.service.errors import ConfigError, ServiceError
+from otbr_srpl.service.logs import set_up_logging
+from otbr_srpl.service.state import locked
+from otbr_srpl.thread.link import LinkError
+from otbr_srpl.thread.mesh import hand_back
+
+# The table and key that each flag overrides.
+_FLAGS = {
+    "link": ("thread", "link"),
+    "device": ("thread", "device"),
+    "interface": ("lan", "interfaces"),
+    "listen": ("srp", "listen"),
+    "mdns": ("mdns", "backend"),
+    "zone": ("replication", "zone"),
+    "log_level": ("log", "level"),
+}
+
+_log = logging.getLogger(__name__)
+
+
+def run_command(arguments: argparse.Namespace) -> Exit:
+    flags: dict[str, dict[str, Any]] = {}
+    for flag, (table, key) in _FLAGS.items():
+        if (value := getattr(arguments, flag)) is not None:
+            flags.setdefault(table, {})[key] = value
+    config = load_config(arguments.config, flags)
+    if arguments.check:
+        settings = dataclasses.asdict(config)
+        settings["replication"]["secret"] = config.replication.secret and "(hidden)"
+        print(json.dumps(settings, indent=2, default=str))
+        return Exit.OK
+    return Exit.OK if app.run(config, arguments.state_dir) else Exit.BUG
+
+
+def hand_back_command(arguments: argparse.Namespace) -> Exit:
+    set_up_logging("info")
+    try:
+        config = load_config(arguments.config)
+    except ConfigError as error:  # The mesh must not stay without a registrar over a typing mistake.
+        _log.warning("%s; going on with the default settings", error)
+        config = Config()
+    with locked(arguments.state_dir):  # A running service still needs what it has taken.
+        try:
+            asyncio.run(hand_back(config.thread, arguments.state_dir))
+        except LinkError as error:
+            raise ServiceError(str(error)) from None
+    return Exit.OK

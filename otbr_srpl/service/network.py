@@ -1,0 +1,102 @@
+"""Which Thread network the registry belongs to, and whether the mesh is offered a registrar."""
+
+import json
+import logging
+import time
+from ipaddress import IPv6Network
+from typing import NamedTuple
+
+from otbr_srpl.service.advertising import Advertising
+from otbr_srpl.service.replicating import Replicating
+from otbr_srpl.srp.registry import Registry
+from otbr_srpl.srp.store import Store
+from otbr_srpl.thread.mesh import Mesh, Offer
+from otbr_srpl.wire.name import bytes_text
+
+_STORE_KEY = "network"
+
+_log = logging.getLogger(__name__)
+
+
+class Identity(NamedTuple):
+    name: bytes
+    extended_pan_id: bytes
+    mesh_local_prefix: IPv6Network | None
+
+    @classmethod
+    def from_stored(cls, stored: bytes) -> "Identity":
+        fields = json.loads(stored)
+        prefix = fields["mesh_local_prefix"]
+        name, extended_pan_id = bytes.fromhex(fields["name"]), bytes.fromhex(fields["extended_pan_id"])
+        return cls(name, extended_pan_id, prefix and IPv6Network(prefix))
+
+    def to_stored(self) -> bytes:
+        fields = {
+            "name": self.name.hex(),
+            "extended_pan_id": self.extended_pan_id.hex(),
+            "mesh_local_prefix": self.mesh_local_prefix and str(self.mesh_local_prefix),
+        }
+        return json.dumps(fields).encode()
+
+
+class Network:
+    """The identity is stored with the hosts, so both are right before the link is up, or if it never is.
+
+    It is taken only from a link that is attached: firmware reports a default name until then.
+    """
+
+    def __init__(
+        self,
+        has_link: bool,
+        mesh: Mesh,
+        registry: Registry,
+        store: Store,
+        replicating: Replicating,
+        advertising: Advertising,
+    ) -> None:
+        self._mesh = mesh
+        self._registry = registry
+        self._store = store
+        self._replicating = replicating
+        self._advertising = advertising
+        stored = store.get(_STORE_KEY)
+        self._identity = Identity.from_stored(stored) if stored else None
+        self._apply(self._identity if has_link else None)
+        if self._identity:
+            advertising.set_mesh_local_prefix(self._identity.mesh_local_prefix)
+        mesh.subscribe(self._link_changed)
+        replicating.subscribe(self._offer)
+        store.subscribe(self._offer)
+        self._offer()
+
+    def left(self) -> None:
+        """The user has made the router leave its network."""
+        self._adopt(None)
+
+    def _link_changed(self) -> None:
+        state = self._mesh.state
+        if state.attached and state.network_name is not None and state.extended_pan_id is not None:
+            self._adopt(Identity(state.network_name, state.extended_pan_id, state.mesh_local_prefix))
+        self._replicating.set_rloc16(state.rloc16 if state.attached else None)
+
+    def _adopt(self, new: Identity | None) -> None:
+        old, self._identity = self._identity, new
+        if new == old:
+            return
+        # Replication leaves the old zone first, so that it sees neither table as part of the other.
+        self._apply(new)
+        if old and not (new and new.extended_pan_id == old.extended_pan_id):
+            _log.info("dropping the %d hosts of %s", len(self._registry.hosts), bytes_text(old.name))
+            self._registry.clear(time.monotonic())
+        self._advertising.set_mesh_local_prefix(new.mesh_local_prefix if new else None)
+        self._store.set(_STORE_KEY, new.to_stored() if new else None)
+        self._offer()
+
+    def _apply(self, identity: Identity | None) -> None:
+        self._replicating.set_network(*(identity[:2] if identity else (None, None)))
+
+    def _offer(self) -> None:
+        replicating = self._replicating
+        self._advertising.set_partners(replicating.synchronised_partners)
+        offer = Offer(replicating.sequence, replicating.partner_rloc16s, replicating.table_is_new)
+        self._mesh.offer(offer if replicating.routine and self._store.healthy else None)

@@ -1,0 +1,137 @@
+"""The parts of the service, wired together."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from otbr_srpl import __version__
+from otbr_srpl.mdns.api import Mdns
+from otbr_srpl.query.responder import Responder
+from otbr_srpl.query.zone import Zone
+from otbr_srpl.service.advertising import Advertising
+from otbr_srpl.service.config import Config
+from otbr_srpl.service.dispatch import Dispatcher
+from otbr_srpl.service.errors import ServiceError
+from otbr_srpl.service.events import Events
+from otbr_srpl.service.expiry import Expiry
+from otbr_srpl.service.listeners import Listeners
+from otbr_srpl.service.network import Network
+from otbr_srpl.service.replicating import Replicating
+from otbr_srpl.service.sources import Sources
+from otbr_srpl.service.supervisor import Supervisor
+from otbr_srpl.srp.registrar import Registrar
+from otbr_srpl.srp.registry import Registry
+from otbr_srpl.srp.store import Store, StoreError
+from otbr_srpl.srp.transport import Request
+from otbr_srpl.system.clock import synchronised
+from otbr_srpl.system.lan import Lan
+from otbr_srpl.thread.link import Datagram
+from otbr_srpl.thread.mesh import Mesh
+
+
+class Parts:
+    """Raises `ServiceError` if the store or a port cannot be had."""
+
+    def __init__(self, config: Config, state_dir: Path, supervisor: Supervisor) -> None:
+        self.config = config
+        self.state_dir = state_dir
+        self._supervisor = supervisor
+        self._started = time.monotonic()
+
+        self.registry = Registry(config.srp)
+        try:
+            self.store = Store.open(state_dir, self.registry)
+        except StoreError as error:
+            raise ServiceError(str(error)) from None
+        Expiry(self.registry)
+        self.events = Events()
+        self.registry.subscribe(self.events.host_changed)
+        self._registrar = Registrar(self.registry, config.srp, _wall_clock)
+        policy = self._registrar.policy
+
+        self.lan = Lan(config.lan.interfaces)
+        self.mdns = Mdns(config.mdns, self.lan)
+        self.advertising = Advertising(self.registry, self.mdns)
+        self.mesh = Mesh(config.thread, state_dir, self._datagram_received)
+
+        has_mdns = config.mdns.backend != "off"
+        replication = config.replication
+        self.listeners = Listeners(config.srp, state_dir, partners_connect=replication.enabled and has_mdns)
+        port = self.listeners.tls_port
+        self.replicating = Replicating(
+            replication, self.registry, self.store, policy, self.mdns, self.lan, state_dir, port
+        )
+
+        zone = Zone(self.registry, policy, int(time.time()))
+        self._responder = Responder(zone, config.dns, self.mdns.lookup if has_mdns else None)
+        sources = Sources(config.srp.allowed_sources, self.lan, self.mesh.is_mesh_address)
+        self.dispatcher = Dispatcher(
+            config, self._registrar, self._responder, self.store, sources, supervisor.spawn
+        )
+
+        self.replicating.subscribe(self._follow_zone)
+        has_link = config.thread.link != "none"
+        self.network = Network(
+            has_link, self.mesh, self.registry, self.store, self.replicating, self.advertising
+        )
+        self._follow_zone()
+
+    def start(self) -> None:
+        for part in (self.store, self.lan, self.mdns, self.replicating, self.mesh):
+            self._supervisor.spawn(part.run())
+        self._supervisor.spawn(self.listeners.run(self.dispatcher, self.replicating.accept))
+
+    async def stop(self) -> None:
+        """The mesh hears first, so that no device writes to a registrar that is gone."""
+        supervisor = self._supervisor
+        await supervisor.finish(self.mesh.withdraw, 10)
+        await supervisor.finish(self.replicating.close, 3)
+        await supervisor.finish(self.mdns.close, 5)
+        await supervisor.cancel()
+        await supervisor.finish(self.store.close, 10)
+
+    def status(self) -> dict[str, Any]:
+        active = [host for host in self.registry.hosts.values() if host.active]
+        counts = self.dispatcher.counts
+        return {
+            "version": __version__,
+            "uptime": round(time.monotonic() - self._started),
+            "zone": str(self.replicating.zone),
+            "hosts": len(active),
+            "services": sum(len(host.services) for host in active),
+            "held_hosts": len(self.registry.hosts) - len(active),
+            "srp": {
+                **self.listeners.status(),
+                "accepted": counts["accepted"],
+                "refused": dict(self.dispatcher.refusals.counts),
+                "dropped": counts["dropped"],
+                "queries": counts["queries"],
+            },
+            "thread": self.mesh.status(),
+            "replication": self.replicating.status(),
+            "mdns": self.mdns.status(),
+            "lan": {
+                "interfaces": [
+                    {"name": i.name, "addresses": [str(prefix) for prefix in i.addresses]}
+                    for i in self.lan.interfaces
+                ],
+                "missing": sorted(set(self.lan.names) - {i.name for i in self.lan.interfaces}),
+            },
+            "store": {"folder": str(self.state_dir), **self.store.status()},
+            "clock": {"synchronised": synchronised()},
+        }
+
+    def _follow_zone(self) -> None:
+        self._registrar.zone = self._responder.alias = self.replicating.zone
+
+    def _datagram_received(self, datagram: Datagram) -> None:
+        def respond(reply: bytes | None) -> None:
+            if reply is not None:
+                self.mesh.send(datagram.reply(reply))
+
+        source, destination, port = datagram.source, datagram.destination, datagram.destination_port
+        self.dispatcher.handle(Request(datagram.payload, "mesh", source, 0, destination, port, respond))
+
+
+def _wall_clock() -> float | None:
+    return time.time() if synchronised() else None
