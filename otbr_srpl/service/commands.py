@@ -74,6 +74,7 @@ class Commands:
         parts, now = self._parts, time.monotonic()
         text, zone = _argument(request, "host", str), parts.replicating.zone
         refusals = parts.dispatcher.refusals
+        view: dict[str, Any]
         found = search.find(parts.registry.hosts, text, zone)
         if not found and (name := refusals.find(search.registered_name(text, zone), text)):
             view = {"name": short_name(name), "state": "refused"}

@@ -14,7 +14,7 @@ from tests.lab.device import Device
 from tests.lab.process import eventually
 from tests.lab.router import Router
 
-MARKUP = "<img src=x onerror=console.error(1)>"
+MARKUP = "<img src=x onerror=alert(1)>"
 
 
 @pytest.fixture
