@@ -78,7 +78,7 @@ class Arbiter:
             return True
         if stamp:
             if foreign or entry.data.exceeds(sighting.records):
-                self._dispute(entry, sighting, stamp, bool(foreign), now)
+                self._dispute(entry, sighting, stamp, foreign, now)
             elif entry.state is State.PROBING and not sighting.is_goodbye:
                 self._join(entry, sighting, now)
             return sighting.probe
@@ -100,7 +100,9 @@ class Arbiter:
             entry.followed += 1
             self._claims.schedule(entry, now + _DEFERRAL)
 
-    def _dispute(self, entry: Entry, sighting: Sighting, stamp: Stamp, foreign: bool, now: float) -> None:
+    def _dispute(
+        self, entry: Entry, sighting: Sighting, stamp: Stamp, foreign: list[Record], now: float
+    ) -> None:
         order = compare_closely(stamp, sighting.time, entry.received)
         undecided = order is Order.EQUAL and entry.disputes >= _ROUNDS_BY_TIME and foreign
         if order is Order.NEWER or (undecided and sighting.probe and _beats(sighting, entry)):
@@ -109,7 +111,9 @@ class Arbiter:
         if now > entry.dispute_due + _DISPUTE_PAUSE:
             entry.disputes = 0
         if entry.disputes < _MAX_ROUNDS:
-            entry.doubted, entry.confirming = None, False  # It explains what was heard without TSR.
+            entry.doubted, entry.confirming = None, False  # What came without TSR was from their Avahi.
+            if order is Order.OLDER:
+                self._correct(entry, foreign, now)
             if now > entry.dispute_due:
                 entry.disputes += 1
                 entry.dispute_due = sharpest_moment(entry.received, now + 0.01)
@@ -129,6 +133,8 @@ class Arbiter:
                         self._claims.probe(waiting, now + PROBE_INTERVAL / 5)
             return False
         if entry.state is State.CONFLICT or not (foreign or other_key):
+            return False
+        if not other_key and now < entry.dispute_due + PROBE_INTERVAL:
             return False
         if entry.state is State.HELD:
             lagging = {*map(identity, foreign)} <= {*map(identity, entry.retired)}

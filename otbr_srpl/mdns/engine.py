@@ -80,6 +80,8 @@ class Engine:
 
     def next_wake(self) -> float:
         """Infinity if nothing is planned."""
+        if self._outgoing:
+            return 0.0
         return min(self.claims.next_wake(), self.responder.next_wake(), self.querier.next_wake())
 
     def close(self, now: float) -> list[Outgoing]:

@@ -7,16 +7,18 @@ from typing import NamedTuple
 
 from otbr_srpl.mdns.tsr import Stamp, read_stamps
 from otbr_srpl.system.lan import Address
-from otbr_srpl.wire.codes import CLASS_IN, OPCODE_QUERY, TYPE_OPT
+from otbr_srpl.wire.codes import CLASS_IN, OPCODE_QUERY, TYPE_A, TYPE_AAAA, TYPE_OPT, TYPE_TXT
 from otbr_srpl.wire.errors import WireError
 from otbr_srpl.wire.message import Message, Record
-from otbr_srpl.wire.rdata import options_from_wire
+from otbr_srpl.wire.rdata import options_from_wire, txt_from_wire
 
 PORT = 5353
 TOP_BIT = 0x8000  # Of the class: cache-flush in a record, unicast-response in a question.
 IP_AND_UDP_HEADERS = 48
 MAX_PAYLOAD = 9000 - IP_AND_UDP_HEADERS  # RFC 6762 17
 ETHERNET_PAYLOAD = 1500 - IP_AND_UDP_HEADERS
+
+_ADDRESS_SIZES = {TYPE_A: 4, TYPE_AAAA: 16}
 
 
 class Link(NamedTuple):
@@ -67,8 +69,21 @@ class Packet:
             stamps = read_stamps(_options(opt), records, draft_code)
         if not message.is_response:
             records = message.authorities if origin.port == PORT and not origin.sent_to else []
-        records = [r for r in records if r.rclass & ~TOP_BIT == CLASS_IN and r.rtype != TYPE_OPT]
-        return cls(origin, message, records, stamps)
+        return cls(origin, message, list(filter(_is_sound, records)), stamps)
+
+
+def _is_sound(record: Record) -> bool:
+    """A broken record is left out, and spoils no other."""
+    _, rtype, rclass, _, rdata = record
+    if rclass & ~TOP_BIT != CLASS_IN or rtype == TYPE_OPT:
+        return False
+    if rtype == TYPE_TXT:
+        try:
+            txt_from_wire(rdata)
+        except WireError:
+            return False
+        return True
+    return len(rdata) == _ADDRESS_SIZES[rtype] if rtype in _ADDRESS_SIZES else bool(rdata)
 
 
 def _options(opt: Record) -> list[tuple[int, bytes]]:

@@ -19,8 +19,7 @@ from otbr_srpl.mdns.packet import Link, Outgoing, Packet
 from otbr_srpl.mdns.packing import queries
 from otbr_srpl.mdns.records import ADDRESS_TYPES, has_text_names, is_text
 from otbr_srpl.mdns.settings import MdnsSettings
-from otbr_srpl.wire.codes import TYPE_A, TYPE_PTR, TYPE_SRV, TYPE_TXT
-from otbr_srpl.wire.errors import WireError
+from otbr_srpl.wire.codes import TYPE_PTR, TYPE_SRV, TYPE_TXT
 from otbr_srpl.wire.message import Question, Record
 from otbr_srpl.wire.name import Name
 from otbr_srpl.wire.rdata import Srv, txt_from_wire
@@ -157,7 +156,7 @@ class Querier:
     def _resolve(self, kind: Name, wanted: dict[Key, bool], now: float) -> list[FoundService]:
         pointers = self._watch(Question(kind, TYPE_PTR), wanted, now)
         wanted[kind.key, TYPE_PTR] = True
-        names = dict.fromkeys(Name(cached.record.rdata) for cached in pointers if cached.record.rdata)
+        names = dict.fromkeys(Name(cached.record.rdata) for cached in pointers)
         instances = [name for name in names if name.parent == kind][: self._settings.max_found_services]
         found = (self._resolve_instance(name, wanted, now) for name in sorted(instances))
         return [service for service in found if service]
@@ -169,15 +168,13 @@ class Querier:
                 latest[rtype] = max(known, key=lambda cached: cached.received).record.rdata
             else:
                 wanted[name.key, rtype] = True
-        try:
-            srv, txt = Srv.from_wire(latest[TYPE_SRV]), txt_from_wire(latest[TYPE_TXT])
-        except (KeyError, WireError):
+        if len(latest) < 2:
             return None
+        srv, txt = Srv.from_wire(latest[TYPE_SRV]), txt_from_wire(latest[TYPE_TXT])
         addresses = [
             (ip_address(cached.record.rdata), cached.interface)
             for rtype in ADDRESS_TYPES
             for cached in self._watch(Question(srv.target, rtype), wanted, now)
-            if len(cached.record.rdata) == (4 if rtype == TYPE_A else 16)
         ][:_MAX_ADDRESSES]
         if not addresses:
             wanted.update({(srv.target.key, rtype): True for rtype in ADDRESS_TYPES})
@@ -220,7 +217,7 @@ def _key(question: Question) -> Key:
 
 def _known_answers(known: list[Cached], link: Link, now: float) -> list[Record]:
     fresh = [c for c in known if c.interface == link.interface and c.expires - now > c.record.ttl / 2]
-    return [record for record in _records(fresh, now) if record.rdata and has_text_names(record)]
+    return [record for record in _records(fresh, now) if has_text_names(record)]
 
 
 def _records(known: Iterable[Cached], now: float) -> list[Record]:

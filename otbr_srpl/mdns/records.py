@@ -78,6 +78,8 @@ def service_records(
     records = [Record(name, TYPE_SRV, UNIQUE, settings.host_ttl, srv.to_wire())]
     records += [Record(name, TYPE_TXT, UNIQUE, ttl, r) for r in dict.fromkeys(texts.values() or [b"\0"])]
     withheld = [(TYPE_TXT, given) for given, served in texts.items() if given != served]
+    if texts.keys() <= {b"\0"}:
+        withheld.append((TYPE_TXT, b""))  # RFC 6763 6.1: the same.
     if key:  # OpenThread's proxy publishes it on instances too.
         withheld.append((TYPE_KEY, key[3:]))
     shared = tuple(Record(pointer, TYPE_PTR, CLASS_IN, ttl, name.wire) for pointer in pointers)
