@@ -174,6 +174,7 @@ class Child:
         self._set_network_data(leader, data)
         self.datasets, self.search = learned, None
         parent.rloc16, self._interface.short_address = source, rloc16
+        self._interface.last_parent = parent.extended_address
         self._granted_timeout = self._timeout
         self._updated(now)
         self._follow_active(now)
@@ -232,7 +233,7 @@ class Child:
             return
         if self.search:
             if _place(dataset) != _place(self.datasets.active):
-                self.search.hint(dataset, now)
+                self.search.hint = dataset
         elif _place(dataset) == _place(self._tuned):
             self._data_due = min(self._data_due, now + RETRANSMISSION_DELAY)
         elif self.datasets.pending_due > now + 60 and now >= self._follow_announces_at:

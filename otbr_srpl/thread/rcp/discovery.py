@@ -64,10 +64,11 @@ async def ask(radio: Radio, tuning: Tuning, channel: int, joiner: bool) -> list[
     tuning = replace(tuning, channel=channel)
     found: dict[bytes, Response] = {}
 
-    def collect(frame: Frame, rssi: int) -> None:
+    def collect(frame: Frame, rssi: int, heard_on: int) -> None:
+        # On a busy host, an answer from the channel before can still be in the port's buffer.
         if frame.addressing.destination == tuning.extended_address and len(found) < MAX_ROUTERS:
             with contextlib.suppress(PacketError):
-                response = Response.read(frame, channel, rssi)
+                response = Response.read(frame, heard_on, rssi)
                 found[response.router.extended_address] = response
 
     async with radio.lock:

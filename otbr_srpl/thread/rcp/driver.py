@@ -115,7 +115,7 @@ class RcpDriver(Driver):
                 await self._radio.sleep()
         return discovery.networks(responses)
 
-    def _received(self, frame: Frame, rssi: int) -> None:
+    def _received(self, frame: Frame, rssi: int, _channel: int) -> None:
         if node := self._node:
             datagram = node.receive(frame, rssi, self._loop.time())
             self._changed(node)
@@ -170,7 +170,9 @@ class RcpDriver(Driver):
         datasets, sequence = Datasets(dataset), 0
         if record and record.network == fingerprint(dataset):
             datasets, sequence = Datasets(dataset, record.pending), record.key_sequence
-        return Node(identity, datasets, sequence, self.session.settings, self._loop.time())
+        node = Node(identity, datasets, sequence, self.session.settings, self._loop.time())
+        node.interface.last_parent = record.parent if record else b""
+        return node
 
     def _record(self, node: Node) -> Record:
         identity, datasets = node.interface.identity, node.child.datasets
@@ -179,6 +181,7 @@ class RcpDriver(Driver):
             extended_address=identity.extended_address,
             interface_id=identity.interface_id,
             counter=identity.wanted_limit,
+            parent=node.interface.last_parent,
             network=fingerprint(datasets.active),
             key_sequence=node.child.active_keys.sequence,
             pending=datasets.pending,

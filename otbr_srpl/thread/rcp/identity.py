@@ -36,7 +36,7 @@ class Identity:
     extended_address: bytes = field(default_factory=_random_address)
     interface_id: bytes = field(default_factory=_random_address)  # Of the mesh-local EID.
     counter: int = 0  # The next one to use. It serves MAC and MLE, under every key.
-    limit: int = RESERVE
+    limit: int = field(default_factory=lambda: RESERVE)
 
     def take(self) -> int:
         assert self.counter < self.limit
@@ -76,6 +76,7 @@ class Record:
     extended_address: bytes
     interface_id: bytes
     counter: int
+    parent: bytes  # The last one's extended address, or nothing.
     network: bytes  # The fingerprint of the key that the next two belong to.
     key_sequence: int
     pending: Dataset | None
@@ -92,6 +93,7 @@ class Record:
                 "extended_address": self.extended_address.hex(),
                 "interface_id": self.interface_id.hex(),
                 "counter": self.counter,
+                "parent": self.parent.hex(),
                 "network": self.network.hex(),
                 "key_sequence": self.key_sequence,
                 "pending_dataset": self.pending.to_wire().hex() if self.pending else None,
@@ -105,8 +107,8 @@ class Record:
             fields = json.loads(path.read_bytes())
             if fields["format"] != FORMAT:
                 raise ValueError
-            names = "eui64", "extended_address", "interface_id", "network"
-            eui64, address, interface_id, network = (bytes.fromhex(fields[name]) for name in names)
+            names = "eui64", "extended_address", "interface_id", "parent", "network"
+            eui64, address, interface_id, parent, network = (bytes.fromhex(fields[name]) for name in names)
             numbers = counter, sequence = fields["counter"], fields["key_sequence"]
             if any(type(number) is not int or not 0 <= number <= 0xFFFFFFFF for number in numbers):
                 raise ValueError
@@ -121,4 +123,4 @@ class Record:
         except (OSError, ValueError, KeyError, TypeError, RecursionError):
             log.warning("%s cannot be read; this router takes a new address on the Thread mesh", path)
             return None
-        return cls(eui64, address, interface_id, counter, network, sequence, pending)
+        return cls(eui64, address, interface_id, counter, parent, network, sequence, pending)

@@ -57,6 +57,7 @@ class Interface:
         self.pan_id = mac.BROADCAST_PAN
         self.short_address = mac.NO_SHORT_ADDRESS
         self.parent: Neighbor | None = None  # Also the router that has been asked to be it.
+        self.last_parent = b""  # Its extended address. Going back to it keeps our RLOC16.
         self.contexts: iphc.Contexts = {}
         self.sending_contexts: iphc.Contexts = {}
         self.counts: Counter[str] = Counter()

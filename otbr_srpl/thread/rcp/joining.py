@@ -104,7 +104,7 @@ class RcpJoinerRadio:
     async def receive(self) -> JoinerDatagram:
         return await self._waiting.get()
 
-    def _received(self, frame: Frame, _rssi: int) -> None:
+    def _received(self, frame: Frame, _rssi: int, _channel: int) -> None:
         with contextlib.suppress(PacketError, asyncio.QueueFull):
             if self._port and (datagram := self._port.receive(frame, asyncio.get_running_loop().time())):
                 self._waiting.put_nowait(datagram)

@@ -15,11 +15,11 @@ from otbr_srpl.thread.spinel.errors import NoAnswerError, RefusedError
 
 log = logging.getLogger(__name__)
 
-Receiver = Callable[[Frame, int], None]  # With the RSSI.
+Receiver = Callable[[Frame, int, int], None]  # With the RSSI and the channel.
 
 MAX_CSMA_BACKOFFS = 4
 MAX_FRAME_RETRIES = 15  # OpenThread's own number.
-TRANSMIT_TIMEOUT = 5.0
+TRANSMIT_TIMEOUT = 2.0  # All retries, each with the longest back-offs, take about 0.7 s.
 MAX_REFUSALS = 8  # Transmissions in a row that the firmware will not even try, before it is reset.
 
 _FCS = bytes(2)  # Counted in a frame's length in both directions. The radio fills it in.
@@ -66,8 +66,10 @@ class Radio:
         value = pack(
             "dCCC", transmission.frame + _FCS, transmission.channel, MAX_CSMA_BACKOFFS, MAX_FRAME_RETRIES
         )
-        # CSMA on, header updated, not a retransmission, security processed; no delay; where to listen next.
-        value += pack("bbbbLLC", True, True, False, True, 0, 0, home)
+        # CSMA on, header updated, a retransmission, security processed; no delay; where to listen next.
+        # Nordic's driver (ot-nrf528xx, otPlatRadioTransmit) ignores "header updated": unless a frame is
+        # called a retransmission, it overwrites the frame counter and key index that our integrity code covers.
+        value += pack("bbbbLLC", True, True, True, True, 0, 0, home)
         if transmission.channel != home:
             self.tuning = None  # Older firmware ignores that last field.
             del self._values[Prop.PHY_CHAN]
@@ -90,10 +92,11 @@ class Radio:
     def _received(self, prop: int, value: bytes) -> None:
         if prop != Prop.STREAM_RAW:
             return
-        data, rssi = unpack("dc", value)
+        data, rssi, _noise, _flags, phy = unpack("dccSd", value)
+        (channel,) = unpack("C", phy)
         try:
             frame = Frame.from_wire(data[: -len(_FCS)])
         except PacketError:
             return  # Beacons, MAC commands, Zigbee, and the empty frame that reports a receive error.
         for receiver in tuple(self.receivers):
-            receiver(frame, rssi)
+            receiver(frame, rssi, channel)

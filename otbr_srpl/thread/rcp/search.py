@@ -60,13 +60,13 @@ class Search:
         hint: Dataset | None = None,
     ) -> None:
         self.deadline = now
+        self.hint = hint  # Where an Announce says that the network is. The next round looks there first.
         self.rounds = 0  # Finished in vain.
         self.answered = False  # Whether a router made an offer in this round or the last.
         self._interface = interface
         self._datasets = datasets
         self._tune = tune
         self._about_us = about_us
-        self._hint = hint
         self._challenge = b""
         self._offers: dict[bytes, _Offer] = {}
         self._failures: dict[bytes, int] = {}  # A router that we hear well may not hear us.
@@ -75,11 +75,6 @@ class Search:
     def tick(self, now: float) -> None:
         if now >= self.deadline:
             self.deadline = now + next(self._steps)
-
-    def hint(self, dataset: Dataset, now: float) -> None:
-        """An Announce says that the network is here: look there next."""
-        if dataset != self._hint and self._interface.parent is None:
-            self._hint, self._steps, self.deadline = dataset, self._plan(), now
 
     def parent_response(self, message: mle.Message, rssi: int) -> None:
         tlvs = message.tlvs
@@ -97,6 +92,7 @@ class Search:
         rank = (
             -self._failures.get(message.sender, 0),
             sum(margin > threshold for threshold in (2, 10, 20)),  # The link quality.
+            message.sender == self._interface.last_parent,
             rloc16 & 0x1FF == 0,  # A router already.
             (0, 1, -2, -1)[flags >> 6],  # Its priority as a parent.
             good_links,
@@ -108,8 +104,8 @@ class Search:
         """Each step does its sending, and yields how long to listen."""
         while True:
             answered = False
-            pending = self._datasets.pending
-            for dataset in (self._hint, self._datasets.active, pending and pending.as_active()):
+            hint, self.hint, pending = self.hint, None, self._datasets.pending
+            for dataset in (hint, self._datasets.active, pending and pending.as_active()):
                 if dataset:
                     self._tune(dataset)
                     self._challenge = secrets.token_bytes(8)
@@ -120,11 +116,15 @@ class Search:
                         if self._offers:
                             answered = self.answered = True
                             yield from self._ask_best()
-            self._hint, self._challenge = None, b""
+            self._challenge = b""
             self._tune(self._datasets.active)
             for channel in CHANNELS:
+                if self.hint:
+                    break
                 self._send_announce(channel)
                 yield ANNOUNCE_INTERVAL
+            if self.hint and not hint:
+                continue
             self.rounds, self.answered = self.rounds + 1, answered
             yield min(self.rounds, MAX_PAUSE) * random.uniform(0.5, 1)
 

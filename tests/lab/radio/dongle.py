@@ -6,7 +6,8 @@ import select
 import struct
 import tty
 
-from otbr_srpl.thread.rcp.mac import NO_SHORT_ADDRESS, Tuning
+from otbr_srpl.thread.rcp.mac import NO_SHORT_ADDRESS, KeyMode, Tuning
+from otbr_srpl.thread.rcp.mac import Frame as MacFrame
 from otbr_srpl.thread.spinel import hdlc
 from otbr_srpl.thread.spinel.codec import Frame, pack, unpack
 from otbr_srpl.thread.spinel.constants import Command, Prop, Status
@@ -29,7 +30,7 @@ class Firmware:
 
     def __init__(self, air, eui64, write):
         self.values = dict(_DEFAULTS)
-        self.refusal = None  # A status to answer every transmission with.
+        self.refusal = None  # A status to answer every transmission with, until a reset.
         self._air, self._write = air, write
         self._facts = {
             Prop.PROTOCOL_VERSION: b"\x04\x03",
@@ -48,7 +49,7 @@ class Firmware:
         return Tuning(values[Prop.PHY_CHAN][0], pan_id, values[Prop.MAC_15_4_LADDR], short_address)
 
     def reset(self, status=Status.RESET_POWER_ON):
-        self.values = dict(_DEFAULTS)
+        self.values, self.refusal = dict(_DEFAULTS), None
         self._status(0, status)
 
     def hear(self, frame, rssi):
@@ -73,9 +74,13 @@ class Firmware:
             self._status(tid, Status.PROP_NOT_FOUND)
 
     def _transmit(self, tid, value):
-        frame, channel, _, _, _, header_updated, _, security_processed = unpack("dCCCbbbb", value)
+        frame, channel, _, _, _, header_updated, again, security_processed = unpack("dCCCbbbb", value)
         assert len(frame) <= 127
         assert header_updated and security_processed, "the firmware would secure the frame a second time"
+        if frame[0] & 0x08 and not again and MacFrame.from_wire(frame).security.mode is KeyMode.NETWORK:
+            # As the nRF52840's driver does, whatever the other two flags say.
+            end = len(MacFrame.from_wire(frame).header)
+            frame = frame[: end - 5] + bytes(5) + frame[end:]
         if self.refusal or not self.tuning:
             return self._status(tid, self.refusal or Status.INVALID_STATE)
         # Like older firmware, this stays on the channel that it sent on, unless told where to go.

@@ -79,7 +79,7 @@ class Router:
                 Tlv.TLV_REQUEST: bytes([Tlv.TIMEOUT, Tlv.ADDRESS_REGISTRATION]),
                 Tlv.CHALLENGE: child.challenge,
             }
-            self.send_mle(Command.CHILD_UPDATE_REQUEST, self._data() | request, child.address)
+            self.send_mle(Command.CHILD_UPDATE_REQUEST, self.data() | request, child.address)
 
     def remove(self, child):
         del self.children[child.address]
@@ -118,7 +118,7 @@ class Router:
     # Sending.
 
     def network_data_changed(self):
-        self.send_mle(Command.DATA_RESPONSE, self._data())
+        self.send_mle(Command.DATA_RESPONSE, self.data())
 
     def send_mle(self, command, tlvs, to=None, channel=None):
         destination = ip6.link_local(to) if to else ip6.ALL_NODES
@@ -173,7 +173,7 @@ class Router:
             Tlv.LEADER_DATA: self.network.leader_data.to_wire(),
         }
 
-    def _data(self, request=None):
+    def data(self, request=None):
         """Network Data and the timestamps; and, in answer to `request`, the datasets that it lacks."""
         network = self.network
         tlvs = self._header() | {Tlv.NETWORK_DATA: network.network_data()}
@@ -261,7 +261,7 @@ class Router:
             self._last_child_id += 1
             child.rloc16 = self.rloc16 | self._last_child_id
         self._validate(child, message)
-        response = self._data(tlvs) | {Tlv.ADDRESS16: child.rloc16.to_bytes(2)}
+        response = self.data(tlvs) | {Tlv.ADDRESS16: child.rloc16.to_bytes(2), Tlv.ADDRESS_REGISTRATION: b""}
         if Tlv.NETWORK_DATA not in tlvs.need(Tlv.TLV_REQUEST):
             del response[Tlv.NETWORK_DATA]
         self.send_mle(Command.CHILD_ID_RESPONSE, response, child.address)
@@ -300,7 +300,7 @@ class Router:
 
     def _on_data_request(self, message, child):
         if child and child.valid and Tlv.NETWORK_DATA in message.tlvs.need(Tlv.TLV_REQUEST):
-            self.send_mle(Command.DATA_RESPONSE, self._data(message.tlvs), child.address)
+            self.send_mle(Command.DATA_RESPONSE, self.data(message.tlvs), child.address)
 
     def _on_announce(self, message, _child):
         tlvs = message.tlvs
