@@ -52,6 +52,8 @@ class AgentBus:
 
     def close(self) -> None:
         bus, self._bus = self._bus, None
+        if self._lost:  # The library never ends it for a connection that did not come up.
+            self._lost.cancel()
         if bus:
             with contextlib.suppress(OSError):
                 bus.disconnect()  # type: ignore[no-untyped-call]
@@ -78,6 +80,7 @@ class AgentBus:
         return reply
 
     async def _connect(self) -> None:
+        self.close()
         self._connections += 1
         self._bus = bus = MessageBus(bus_type=BusType.SYSTEM)
         self._lost = asyncio.ensure_future(bus.wait_for_disconnect())  # type: ignore[no-untyped-call]

@@ -84,6 +84,13 @@ class Custody:
         await self._write(replace(debt, srp_server=None))
         _log.info("handed SRP back to otbr-agent")
 
+    async def vacate(self, cli: Cli) -> None:
+        """Remove our entries, but keep the agent's SRP server off until `release`."""
+        if await _server_mode(cli) == "disabled" and self._read().srp_server is not None:
+            await _set_entries(cli, ())
+        else:
+            await self.release(cli)
+
     async def stop_thread(self, cli: Cli) -> None:
         """Stop Thread until `resume_thread`."""
         if await cli.value("state") != "disabled":

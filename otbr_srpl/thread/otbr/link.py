@@ -70,6 +70,7 @@ class OtbrLink(Link):
         self._applied: tuple[str | None, tuple[ServiceEntry, ...]] | None = None  # To which agent, and what.
         self._retry_at, self._retry_delay = 0.0, FIRST_RETRY
         self._trouble: str | None = None
+        self._refusal = -math.inf, ""  # Until when to publish nothing after the agent refused, and why.
 
         self._socket: MeshSocket | None = None
         self._port: int | None = None
@@ -147,6 +148,7 @@ class OtbrLink(Link):
         async with self._session() as cli:
             await self._stop_thread(cli)
             await joining.forget_network(cli)
+            await self._custody.release(cli)
             await self._custody.forget()
         self._seen = LinkState(holds_dns_port=True, eui64=self._seen.eui64, firmware=self._seen.firmware)
         self._report()
@@ -260,7 +262,8 @@ class OtbrLink(Link):
                 else:
                     try:
                         await self._custody.hold(cli, entries)
-                    except CommandError:  # Half of a pair of entries would silence the mesh.
+                    except CommandError as error:  # Half of a pair of entries would silence the mesh.
+                        self._refusal = self._loop.time() + LAST_RETRY, str(error)
                         await self._custody.release(cli)
                         raise
                 await self._custody.resume_thread(cli)
@@ -272,6 +275,8 @@ class OtbrLink(Link):
         """The wanted entries if their clients would reach us; else none, and why."""
         if self._blind:  # The agent may well be on the mesh, where entries must not go unwatched.
             return (), None
+        if now < self._refusal[0]:
+            return (), self._refusal[1]
         named = next(filter(None, map(endpoint_of, self._wanted)), None)
         # The port outlasts its entry, or one that is in use would let the anycast entry out again alone.
         self._port = named[1] if named else self._port if self._wanted else None
@@ -319,7 +324,7 @@ class OtbrLink(Link):
 
     async def _stop_thread(self, cli: Cli) -> None:
         """Leave no entry behind on the mesh, where it would stand for minutes."""
-        await self._custody.release(cli)
+        await self._custody.vacate(cli)
         await self._until_gone(self._held())
         await self._custody.stop_thread(cli)
 

@@ -1,0 +1,314 @@
+"""A stand-in for otbr-agent on a test host: its D-Bus properties, its CLI socket and a real `wpan0`.
+
+`test_stand_in.py` holds it to a recording of the real one.
+"""
+
+import asyncio
+import contextlib
+import fcntl
+import os
+import struct
+from pathlib import Path
+
+from dbus_next import Message, Variant
+from dbus_next.aio import MessageBus
+
+from otbr_srpl.thread.dataset import Dataset, DatasetError
+from tests.lab.needs import missing, need_programs
+
+_NAME = "io.openthread.BorderRouter"
+_PATH = "/io/openthread/BorderRouter/wpan0"
+_PROPERTIES = "org.freedesktop.DBus.Properties"
+_POLICY = f"""<busconfig><policy user="root">
+  <allow own_prefix="{_NAME}"/><allow send_interface="{_PROPERTIES}" send_member="Get"/>
+</policy></busconfig>"""
+_TUNSETIFF, _TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
+_ERRORS = {"NoBufs": 3, "InvalidArgs": 7, "InvalidState": 13, "NotFound": 23, "InvalidCommand": 35}
+_SCAN_HEAD = [
+    "| Network Name     | Extended PAN     | PAN  | MAC Address      | Ch | dBm | LQI |",
+    "+------------------+------------------+------+------------------+----+-----+-----+",
+]
+
+
+class Refusal(Exception):
+    pass
+
+
+class Agent:
+    """Make it before the host's D-Bus starts. `networks` are the leaders in range."""
+
+    def __init__(self, host, rloc16, *networks, srp_server="auto"):
+        need_programs("dbus-daemon", "dbus-send")
+        if not os.path.exists("/dev/net/tun"):
+            missing("/dev/net/tun is not there")
+        self.host, self.rloc16, self.networks, self.loop = host, rloc16, networks, networks[0].loop
+        self.root = Path(f"/proc/{host.pid}/root")
+        self.socket = self.root / "run/openthread-wpan0.sock"
+        self.dataset = self.pending = self.leader = None  # The datasets are what survives a restart.
+        self.commands = []
+        self.refused = {}  # The start of a command: the error to answer it with, or None to hang up.
+        self.joiner_hangs = False
+        self._default_server = srp_server
+        self._bus = self._client = None
+        folder = "/etc/dbus-1/system.d"
+        host.run("sh", "-c", f"mount -t tmpfs tmpfs {folder} && cat >{folder}/agent.conf", input=_POLICY)
+        host.start_dbus()
+
+    def start(self):
+        self.loop.run(self._start())
+        return self
+
+    def kill(self):
+        """The socket's file stays, and so do the agent's entries in Network Data."""
+        self.loop.call(self._kill)
+
+    def cli(self, command):
+        return self.loop.call(self._execute, command)
+
+    def reconnect_bus(self):
+        self.loop.run(self._connect_bus())
+
+    def leave_bus(self):
+        self.loop.call(self._bus.disconnect)
+
+    async def _start(self):
+        self.server, self.local, self.addresses, self.up = self._default_server, {}, set(), False
+        self._alocs, self._running = [], False
+        self._tun = self.host.call(_open_tun)
+        asyncio.get_running_loop().add_reader(self._tun, self._read_tun)
+        self.socket.unlink(missing_ok=True)
+        self._listener = await asyncio.start_unix_server(self._serve, self.socket)
+        await self._connect_bus()
+        if self.dataset:
+            self._execute("ifconfig up")
+            self._execute("thread start")
+
+    async def _connect_bus(self):
+        self._bus = await MessageBus(f"unix:path={self.root}/run/dbus/system_bus_socket").connect()
+        self._bus.add_message_handler(self._answer)
+        await self._bus.request_name(f"{_NAME}.wpan0")
+
+    def _kill(self):
+        if self._bus:
+            bus, self._bus = self._bus, None
+            self._detach()
+            self._listener.close()
+            if self._client:
+                self._client.close()
+            asyncio.get_running_loop().remove_reader(self._tun)
+            os.close(self._tun)
+            bus.disconnect()
+
+    # The mesh
+
+    @property
+    def role(self):
+        return "child" if self.leader else "detached" if self._running else "disabled"
+
+    def deliver(self, packet):
+        if packet[42:44] != (53).to_bytes(2):  # That port is the agent's own DNS server's.
+            os.write(self._tun, packet)
+
+    def _read_tun(self):
+        packet = os.read(self._tun, 2000)
+        if self.leader:
+            self.leader.heard(packet)
+
+    def _attach(self):
+        self._running = True
+        key = self.dataset.network_key
+        self.leader = next((n for n in self.networks if n.dataset.network_key == key), None)
+        if self.leader:
+            self.leader.agents.append(self)
+            self._register()
+        self._signal("DeviceRole")
+
+    def _detach(self):
+        if self.leader:
+            self.leader.agents.remove(self)
+        self.leader, self._running = None, False
+
+    def _register(self):
+        if self.leader:
+            if self.server != "disabled":
+                self.local.pop(b"\x5d", None)
+                if self._server_is_wanted():
+                    self.local[b"\x5d"] = self.dataset.mesh_local_prefix[0xE1D].packed + (53535).to_bytes(2)
+            self.leader.register(self.rloc16, self.local)
+
+    def _server_is_wanted(self):
+        return all(data == b"\x5d" or data[0] not in (0x5C, 0x5D) for data in self.leader.services)
+
+    def network_data_changed(self):
+        if self.server != "disabled" and (b"\x5d" in self.local) != self._server_is_wanted():
+            asyncio.get_running_loop().call_soon(self._register)
+        # It has one locator, and keeps it for as long as it has a service with that ID.
+        numbers = [number for number, servers in self.leader.services.values() if self.rloc16 in servers]
+        self._alocs = ([number for number in self._alocs if number in numbers] or numbers)[:1]
+        wanted = {self.leader.locator(n) for n in [self.rloc16, *(0xFC10 + n for n in self._alocs)]}
+        steps = [f"address del {address}/64 dev wpan0" for address in self.addresses - wanted]
+        steps += [f"address add {a}/64 dev wpan0 nodad preferred_lft 0" for a in wanted - self.addresses]
+        if steps:
+            self.host.run("ip", "-batch", "-", input="\n".join(["link set wpan0 up", *steps]))
+        self.addresses = wanted
+
+    # D-Bus
+
+    def _property(self, name):
+        return {
+            "DeviceRole": Variant("s", self.role),
+            "ActiveDatasetTlvs": self.dataset and Variant("ay", self.dataset.to_wire()),
+            "Eui64": Variant("t", self._eui64),
+            "OtRcpVersion": Variant("s", "OPENTHREAD/stand-in"),
+            "Rloc16": Variant("q", self.rloc16 if self.leader else 0xFFFE),
+            "PartitionID": Variant("u", 1),
+            "NetworkData": Variant("ay", self.leader.network_data if self.leader else b""),
+        }.get(name)
+
+    @property
+    def _eui64(self):
+        return 0x18B4300000000000 + self.rloc16
+
+    def _answer(self, message):
+        if (message.path, message.interface, message.member) != (_PATH, _PROPERTIES, "Get"):
+            return None
+        if message.body[0] == _NAME and (value := self._property(message.body[1])):
+            return Message.new_method_return(message, "v", [value])
+        return Message.new_error(message, "io.openthread.Error.NotFound", "io.openthread.Error.NotFound")
+
+    def _signal(self, name):
+        if self._bus.connected and (value := self._property(name)):
+            body = [_NAME, {name: value}, []]
+            self._bus.send(Message.new_signal(_PATH, _PROPERTIES, "PropertiesChanged", "sa{sv}as", body))
+
+    # The command line
+
+    async def _serve(self, reader, writer):
+        if self._client:
+            self._client.close()
+        self._client = writer
+        with contextlib.closing(writer), contextlib.suppress(OSError):
+            while (command := (await reader.read(640)).decode().strip()) and not writer.is_closing():
+                self.commands.append(command)
+                try:
+                    for start, error in self.refused.items():
+                        if command.startswith(start):
+                            if error is None:
+                                return
+                            raise Refusal(error)
+                    lines = [*self._execute(command), "Done"]
+                except Refusal as refusal:
+                    lines = [f"Error {_ERRORS[str(refusal)]}: {refusal}"]
+                writer.write("".join(f"{line}\r\n" for line in lines).encode() + b"> ")
+                if command.startswith("joiner start") and lines == ["Done"] and not self.joiner_hangs:
+                    writer.write(f"Join {self._join(command.split()[2])}\r\n".encode())
+
+    def _join(self, pskd):
+        network = next((network for network in self.networks if network.pskd), None)
+        if not network or network.pskd != pskd:
+            return "failed [Security]" if network else "failed [NotFound]"
+        self._set_dataset(network.dataset)
+        return "success"
+
+    def _set_dataset(self, dataset):
+        self.dataset = dataset
+        self._signal("ActiveDatasetTlvs")
+
+    def _execute(self, command):
+        match command.split():
+            case ["state"]:
+                return [self.role]
+            case ["eui64"]:
+                return [f"{self._eui64:016x}"]
+            case ["ifconfig"]:
+                return ["up" if self.up else "down"]
+            case ["ifconfig", state]:
+                self.up = state == "up"
+            case ["thread", "start"] | ["joiner", "start", _] | ["discover"] if not self.up:
+                raise Refusal("InvalidState")
+            case ["joiner", "start", _] | ["networkkey" | "pskc", _] if self._running:
+                raise Refusal("InvalidState")
+            case ["thread", "start"]:
+                if not self._running:
+                    self._attach()
+            case ["thread", "stop"]:
+                self._detach()
+                self._signal("DeviceRole")
+            case ["discover"]:
+                return _SCAN_HEAD + [_scan_row(network.dataset) for network in self.networks]
+            case ["netdata", "register"]:
+                self._register()
+            case ["dataset", *words]:
+                return self._dataset_command(words)
+            case ["srp", "server", *words]:
+                return self._server_command(words)
+            case ["service", *words]:
+                return self._service_command(words)
+            case ["joiner", *_] | ["routereligible", _] | ["networkkey" | "pskc", _]:
+                pass
+            case _:
+                raise Refusal("InvalidCommand")
+        return []
+
+    def _dataset_command(self, words):
+        match words:
+            case ["set", which, text]:
+                try:
+                    dataset = Dataset.from_text(text)
+                except DatasetError:
+                    raise Refusal("InvalidArgs") from None
+                if which == "active":
+                    self._set_dataset(dataset)
+                else:
+                    self.pending = dataset
+            case ["pending", "-x"]:
+                if not self.pending:
+                    raise Refusal("NotFound")
+                return [self.pending.to_wire().hex()]
+            case ["commit", "active"]:  # The buffer is never anything but clear.
+                self._set_dataset(None)
+            case ["commit", "pending"]:
+                self.pending = None
+        return []
+
+    def _server_command(self, words):
+        match words:
+            case ["auto"]:
+                return ["Enabled" if self.server == "auto" else "Disabled"]
+            case ["state"] if self.server == "disabled" or (self.server == "auto" and not self.leader):
+                return ["disabled"]
+            case ["state"]:
+                return ["running" if b"\x5d" in self.local else "stopped"]
+            case ["disable"]:
+                if self.server != "disabled":
+                    self.local.pop(b"\x5d", None)
+                self.server = "disabled"
+            case ["enable"]:
+                self.server = "enabled"
+            case ["auto", "enable"]:
+                self.server = "auto"
+        self._register()
+        return []
+
+    def _service_command(self, words):
+        match words:
+            case ["add", "44970", data, *server_data]:
+                self.local[bytes.fromhex(data)] = bytes.fromhex("".join(server_data))
+            case ["remove", "44970", data]:
+                if self.local.pop(bytes.fromhex(data), None) is None:
+                    raise Refusal("NotFound")
+            case []:
+                entries = self.local.items()
+                return [f"44970 {d.hex()} {s.hex()} s {self.rloc16:04x} 0" for d, s in entries]
+        return []
+
+
+def _scan_row(dataset):
+    names = f"{dataset.network_name.decode():16} | {dataset.extended_pan_id.hex()} | {dataset.pan_id:04x}"
+    return f"| {names} | {'ab' * 8} | {dataset.channel:2} | -20 |   0 |"
+
+
+def _open_tun():
+    tun = os.open("/dev/net/tun", os.O_RDWR)
+    fcntl.ioctl(tun, _TUNSETIFF, struct.pack("16sH22x", b"wpan0", _TUN_WITHOUT_HEADER))
+    return tun
