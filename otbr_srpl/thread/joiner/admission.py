@@ -48,6 +48,8 @@ class Responder(Protocol):
     @property
     def steering_data(self) -> bytes: ...
     @property
+    def pan_id(self) -> int: ...
+    @property
     def rssi(self) -> int: ...
 
 
@@ -75,7 +77,11 @@ def _crc16(data: bytes, polynomial: int) -> int:
     return crc
 
 
-def network_text(router: Responder) -> str:
+def _network(router: Responder) -> tuple[bytes, int]:
+    return router.network_name, router.pan_id
+
+
+def _text(router: Responder) -> str:
     return '"' + printable(router.network_name.decode(errors="replace")) + '"'
 
 
@@ -108,27 +114,26 @@ async def be_admitted(
     try:
         async with asyncio.timeout(timeout):
             say("Looking for a commissioner")
-            refusals: dict[str, Failure] = {}
+            refusals: dict[tuple[bytes, int], Failure] = {}
             while True:
                 routers = [router for router in await discover() if any(router.steering_data)]
                 willing = sorted((r for r in routers if admits(r.steering_data, joiner_id(eui64))), key=_rank)
                 if routers and not willing and failure != Failure.TIMEOUT:
-                    failure, network = Failure.NOT_LISTED, network_text(min(routers, key=_rank))
+                    failure, network = Failure.NOT_LISTED, _text(min(routers, key=_rank))
                     say(f"The commissioner of {network} does not list EUI-64 {eui64.hex()} yet")
                 for router in willing:
-                    if network_text(router) not in refusals:
-                        failure, network = Failure.TIMEOUT, network_text(router)
+                    if _network(router) not in refusals:
+                        failure, network = Failure.TIMEOUT, _text(router)
                         say(f"Authenticating with the commissioner of {network}")
                         try:
                             return await attempt(router)
                         except JoinError as error:
                             if error.failure in (Failure.WRONG_PSKD, Failure.REJECTED):
-                                refusals[network] = error.failure
+                                refusals[_network(router)] = error.failure
                             else:
                                 say(f"The commissioner of {network} did not answer")
-                if willing and all(network_text(router) in refusals for router in willing):
-                    network = network_text(willing[0])
-                    failure = refusals[network]
+                if willing and all(_network(router) in refusals for router in willing):
+                    failure, network = refusals[_network(willing[0])], _text(willing[0])
                     break
                 await asyncio.sleep(PAUSE)
     except TimeoutError:

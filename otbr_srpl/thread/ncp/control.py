@@ -10,6 +10,7 @@ from ipaddress import IPv6Address, IPv6Network
 
 from otbr_srpl.thread.dataset import Dataset, DatasetError
 from otbr_srpl.thread.link import THREAD_ENTERPRISE_NUMBER, LinkState, ServiceEntry
+from otbr_srpl.thread.settings import ThreadSettings
 from otbr_srpl.thread.spinel.codec import pack, unpack, unpack_array
 from otbr_srpl.thread.spinel.connection import ATTEMPTS, Connection
 from otbr_srpl.thread.spinel.constants import Command, Prop, Status
@@ -18,6 +19,7 @@ from otbr_srpl.thread.spinel.errors import NoAnswerError, RefusedError
 ON, OFF = pack("b", True), pack("b", False)
 SCAN_TIMEOUT = 20.0  # The firmware listens for 0.3 s on each of 16 channels.
 MAX_SCAN_RESULTS = 256
+TOO_OLD = "this NCP firmware is too old to exchange datasets; flash RCP firmware"
 
 _ROLES = {0: "detached", 1: "child", 2: "router", 3: "leader"}
 _RX_ON_WHEN_IDLE, _FULL_NETWORK_DATA = 8, 1
@@ -63,12 +65,14 @@ class Control:
         await self._connection.set(Prop.NET_STACK_UP, OFF)
         await self._connection.set(Prop.NET_IF_UP, OFF)
 
-    async def start(self, child_timeout: int) -> None:
+    async def start(self, settings: ThreadSettings) -> None:
         """Attach as a minimal child: it never forms a partition of its own, and its parent times it out."""
         await self._connection.set(Prop.THREAD_MODE, pack("C", _RX_ON_WHEN_IDLE | _FULL_NETWORK_DATA))
-        await self._connection.set(Prop.THREAD_CHILD_TIMEOUT, pack("L", child_timeout))
+        await self._connection.set(Prop.THREAD_CHILD_TIMEOUT, pack("L", settings.child_timeout))
         await self._connection.set(Prop.IPV6_ICMP_PING_OFFLOAD, ON)
         await self._connection.set(Prop.NET_IF_UP, ON)
+        if settings.tx_power is not None:
+            await self._connection.set(Prop.PHY_TX_POWER, pack("c", settings.tx_power))
         await self._connection.set(Prop.NET_STACK_UP, ON)
 
     async def erase(self) -> None:

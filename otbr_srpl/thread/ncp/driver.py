@@ -13,7 +13,7 @@ from ipaddress import IPv6Address
 
 from otbr_srpl.thread.dataset import Dataset
 from otbr_srpl.thread.link import Datagram, FoundNetwork, LinkState, Progress, ServiceEntry
-from otbr_srpl.thread.ncp.control import OFF, ON, Control
+from otbr_srpl.thread.ncp.control import OFF, ON, TOO_OLD, Control
 from otbr_srpl.thread.ncp.joining import Joining
 from otbr_srpl.thread.netdata import NetworkData, NetworkDataError, locator
 from otbr_srpl.thread.rcp.ip6 import MAX_UDP_PAYLOAD, Packet
@@ -52,7 +52,6 @@ _CANNOT_PUBLISH = (
     "this NCP firmware cannot publish services, so Thread devices will not find the registrar; "
     "flash RCP firmware, or NCP firmware built with OT_SERVICE"
 )
-_TOO_OLD = "this NCP firmware is too old to take a dataset; flash RCP firmware"
 _DETACHED = "no parent has answered; check that a Thread router is in range, and that the dataset is current"
 
 
@@ -99,13 +98,13 @@ class NcpDriver(Driver):
             try:
                 await self._configure(dataset)
             except RefusedError as error:
-                dataset, problem = None, _TOO_OLD if error.status == Status.PROP_NOT_FOUND else str(error)
+                dataset, problem = None, TOO_OLD if error.status == Status.PROP_NOT_FOUND else str(error)
         if dataset is None:
             self._prepared.set()
             self._report(LinkState(problem=problem))
             await asyncio.Event().wait()
         await self._probe_ports()
-        await self._control.start(self.session.settings.child_timeout)
+        await self._control.start(self.session.settings)
         self._prepared.set()
         await until_first(self._follow(), self._transmit())
 
@@ -157,6 +156,7 @@ class NcpDriver(Driver):
 
     async def _probe_ports(self) -> None:
         """Find the ports that the firmware holds: what we send to ourselves comes back on all others."""
+        await self._connection.set(Prop.THREAD_RLOC16_DEBUG_PASSTHRU, OFF)  # Or those come back too.
         await self._connection.set(Prop.NET_IF_UP, ON)
         own = IPv6Address(unpack("6", await self._connection.get(Prop.IPV6_LL_ADDR))[0])
         ports = {_DNS_PORT, self.session.settings.port or _DNS_PORT} - {_DISCARD_PORT}

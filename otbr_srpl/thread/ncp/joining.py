@@ -9,7 +9,7 @@ from otbr_srpl import __version__
 from otbr_srpl.thread.dataset import Dataset
 from otbr_srpl.thread.joiner.admission import VENDOR_MODEL, VENDOR_NAME, Failure, JoinError, be_admitted
 from otbr_srpl.thread.link import LinkError, Progress
-from otbr_srpl.thread.ncp.control import OFF, ON, Beacon, Control
+from otbr_srpl.thread.ncp.control import OFF, ON, TOO_OLD, Beacon, Control
 from otbr_srpl.thread.spinel.codec import pack, unpack
 from otbr_srpl.thread.spinel.constants import JOIN_STATUSES, Capability, Command, Prop, Status
 from otbr_srpl.thread.spinel.driver import Session
@@ -18,7 +18,8 @@ from otbr_srpl.thread.spinel.errors import RefusedError
 # The firmware reports every failed handshake as JOIN_SECURITY, also one that got no answer. It gives up on
 # that after two minutes, while a wrong PSKd shows within seconds.
 SILENCE = 60.0
-POLL = 0.5
+NOTICE_WAIT = 2.0
+POLL = 0.25
 
 _JOINER_IDLE = 0
 
@@ -37,6 +38,10 @@ class Joining:
             raise LinkError(
                 "this NCP firmware has no joiner; use `otbr-srpl join --dataset`, or flash RCP firmware"
             )
+        try:
+            await self._control.dataset()
+        except RefusedError:
+            raise LinkError(TOO_OLD) from None
         self._session.connection.subscribe(self._notice)
         return await be_admitted(dongle.eui64, timeout, self._progress, self._control.discover, self._attempt)
 
@@ -73,7 +78,7 @@ class Joining:
         idle = False
         while True:
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(4 * POLL):
+                async with asyncio.timeout(NOTICE_WAIT):
                     return await self._results.get()
             if idle:  # Noise took the notice. Only a joiner that succeeded has stored a dataset.
                 stored = await self._session.connection.get(Prop.THREAD_ACTIVE_DATASET_TLVS)
@@ -83,7 +88,7 @@ class Joining:
     async def _fetch_dataset(self) -> Dataset:
         """The firmware keeps only the key, channel and PAN ID from the entrust; its parent has the rest."""
         self._progress("Admitted; fetching the network's dataset")
-        await self._control.start(self._session.settings.child_timeout)
+        await self._control.start(self._session.settings)
         while (dataset := await self._control.dataset()) is None:
             await asyncio.sleep(POLL)
         return dataset

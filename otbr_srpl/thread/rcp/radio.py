@@ -68,7 +68,7 @@ class Radio:
         )
         # CSMA on, header updated, a retransmission, security processed; no delay; where to listen next.
         # Nordic's driver (ot-nrf528xx, otPlatRadioTransmit) ignores "header updated": unless a frame is
-        # called a retransmission, it overwrites the frame counter and key index that our integrity code covers.
+        # called a retransmission, it overwrites the frame counter and key index that the MIC covers.
         value += pack("bbbbLLC", True, True, True, True, 0, 0, home)
         if transmission.channel != home:
             self.tuning = None  # Older firmware ignores that last field.

@@ -8,13 +8,16 @@ makes a network name UTF-8), `d` data or a structure with its length, and `D` th
 from __future__ import annotations
 
 import struct
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
-from spinel.codec import SpinelCodec
-
 from otbr_srpl.thread.spinel.constants import Command, Prop
 from otbr_srpl.thread.spinel.errors import MalformedError
+
+with warnings.catch_warnings():  # Importing it starts a thread, which only ever sleeps, by a deprecated call.
+    warnings.simplefilter("ignore", DeprecationWarning)
+    from spinel.codec import SpinelCodec
 
 _HEADER_FLAG = 0x80
 

@@ -1,7 +1,7 @@
 """The link over a dongle of our own.
 
-Three loops, one inside the other: `run` opens the port again whenever it is lost; `_work` gives a freshly
-reset dongle one job after another; and a job is one driver that either stays attached or is commissioned.
+The keeper opens the port, and again whenever it is lost. While it is open, the dongle gets one job after
+another, each after a reset and with a new driver: to stay attached, or to be commissioned.
 """
 
 from __future__ import annotations
@@ -9,11 +9,10 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from otbr_srpl.system.bounds import remember
 from otbr_srpl.thread.dataset import Dataset, DatasetError
 from otbr_srpl.thread.link import (
     Datagram,
@@ -30,14 +29,12 @@ from otbr_srpl.thread.spinel import firmware, memory
 from otbr_srpl.thread.spinel.connection import Connection
 from otbr_srpl.thread.spinel.driver import Dongle, Driver, Session
 from otbr_srpl.thread.spinel.errors import SpinelError
-from otbr_srpl.thread.spinel.port import AbsentError, PortError, close_port, locate, open_port
+from otbr_srpl.thread.spinel.keeper import Keeper
+from otbr_srpl.thread.spinel.port import AbsentError, PortError
 from otbr_srpl.thread.spinel.tasks import until_first
 
 log = logging.getLogger(__name__)
 
-FIRST_RETRY = 0.25
-LAST_RETRY = 4.0
-STEADY_AFTER = 30.0  # A connection that lasted this long ends the backing off.
 SAVE_RETRY = 60.0
 READY_TIMEOUT = 8.0  # How long a command waits for a dongle that is starting.
 PARTING_TIMEOUT = 3.0
@@ -67,13 +64,11 @@ class SpinelLink(Link):
         self._listener = listener
         self._make_driver = make_driver
         self._outdated = asyncio.Event()  # Set to end the job that stays attached.
-        self._credentials = memory.Credentials(state_dir, on_replaced=self._outdated.set)
+        self._credentials = memory.Credentials(state_dir, on_replaced=self._credentials_replaced)
         self._unsaved = asyncio.Event()
-        self._usb = memory.recall_dongle(state_dir, settings.device)
-        self._dongle: Dongle | None = None  # The last one that answered.
+        self._keeper = Keeper(settings, state_dir)
         self._resetting = False
-        self._trouble: str | None = None  # Why no dongle is at work.
-        self._logged: dict[str, None] = {}
+        self._trouble: str | None = "the dongle has not answered yet"  # Why no dongle is at work.
         self._entries: tuple[ServiceEntry, ...] = ()
         self._driver: Driver | None = None  # The one whose `run` is running.
         self._running = asyncio.Event()
@@ -81,12 +76,11 @@ class SpinelLink(Link):
         self._stopped.set()
         self._commissioning: _Commissioning | None = None
         self._command: str | None = None
-        self.kind = "none"
-        self.device = settings.device  # The port in use, which after a replug may not be the configured one.
-        self.state = self._complete(LinkState(problem="the dongle has not answered yet"))
+        self.kind, self.device = "none", settings.device
+        self.state = self._complete(LinkState(problem=self._trouble))
 
     async def run(self) -> None:
-        await until_first(self._keep_connected(), self._keep_saved())
+        await until_first(self._keeper.run(self._use, self._troubled), self._keep_saved())
 
     def publish(self, entries: tuple[ServiceEntry, ...]) -> None:
         self._entries = entries
@@ -97,6 +91,8 @@ class SpinelLink(Link):
         self._entries = ()
         if self._driver:
             await _withdraw(self._driver)
+        else:
+            await self._stopped.wait()  # An outdated driver may be at it already.
 
     def send(self, datagram: Datagram) -> None:
         if self._driver:
@@ -110,18 +106,18 @@ class SpinelLink(Link):
             raise LinkError(str(error)) from None
         with self._alone("join"):
             if parsed != self._credentials.dataset:
-                await self._move_to(parsed)
+                await self._credentials.replace(parsed)
 
     async def leave(self) -> None:
         with self._alone("leave"):
-            await self._move_to(None)
+            await self._credentials.replace(None)
 
     async def join_pskd(self, pskd: str, timeout: float, progress: Progress) -> None:
         with self._alone("join"):
             await self._ready()
             outcome: asyncio.Future[None] = asyncio.get_running_loop().create_future()
             self._commissioning = _Commissioning(pskd, timeout, progress, outcome)
-            self._outdated.set()
+            self._end_job()
             try:
                 # The driver keeps to `timeout`. This is for a dongle that goes before the driver starts.
                 async with asyncio.timeout(timeout + COMMISSIONING_MARGIN):
@@ -135,18 +131,21 @@ class SpinelLink(Link):
         with self._alone("scan"):
             driver = await self._ready()
             try:
-                return await driver.scan()
+                found = await until_first(driver.scan(), self._stopped.wait())
             except SpinelError as error:
                 raise LinkError(f"the scan failed: {error}; try again") from None
+            if not isinstance(found, list):
+                raise LinkError("the dongle was lost during the scan; try again")
+            return found
 
     async def hand_back(self) -> None:
         """Instead of `run`, after a crash: an NCP outlives its host, and so would its entries."""
         if self._credentials.dataset is None:
             return
         try:
-            async with self._connect() as session:
-                if self.kind == "ncp":
-                    await self._make_driver(session).reset()
+            async with self._keeper.connect() as (connection, dongle):
+                if firmware.kind_of(dongle) == "ncp":
+                    await self._make_driver(self._session(connection, dongle)).reset()
         except AbsentError:
             pass  # It has lost its power, and returns with its stack stopped.
         except (PortError, SpinelError) as error:
@@ -155,17 +154,22 @@ class SpinelLink(Link):
     # The drivers' listener.
 
     def link_changed(self, state: LinkState) -> None:
+        if not self._outdated.is_set():  # The old network's state must never pass for the new one's.
+            self._show(state)
+
+    def datagram_received(self, datagram: Datagram) -> None:
+        if not self._outdated.is_set():
+            self._listener.datagram_received(datagram)
+
+    def _show(self, state: LinkState) -> None:
         state = self._complete(state)
         if state != self.state:
             self.state = state
             self._listener.link_changed(state)
 
-    def datagram_received(self, datagram: Datagram) -> None:
-        self._listener.datagram_received(datagram)
-
     def _complete(self, state: LinkState) -> LinkState:
-        if self._dongle:
-            state = replace(state, eui64=self._dongle.eui64, firmware=self._dongle.firmware)
+        if dongle := self._keeper.dongle:
+            state = replace(state, eui64=dongle.eui64, firmware=None if self._trouble else dongle.firmware)
         dataset = self._credentials.dataset
         if dataset is None:
             return replace(state, problem=state.problem or self._credentials.problem or _NOT_JOINED)
@@ -200,12 +204,14 @@ class SpinelLink(Link):
             raise LinkError(self.state.problem or "the dongle is not ready; try again")
         return self._driver
 
-    async def _move_to(self, dataset: Dataset | None) -> None:
-        await self._credentials.replace(dataset)
-        await (
-            self._stopped.wait()
-        )  # So that the caller never takes the old network's state for the new one's.
-        self.link_changed(LinkState(problem=self._trouble))
+    def _credentials_replaced(self) -> None:
+        self._end_job()
+        self._show(LinkState(problem=self._trouble))
+
+    def _end_job(self) -> None:
+        self._outdated.set()
+        self._running.clear()
+        self._driver = None
 
     def _remember(self, dataset: Dataset) -> None:
         if dataset != self._credentials.dataset and not self._outdated.is_set():
@@ -226,67 +232,25 @@ class SpinelLink(Link):
                 self._unsaved.set()
                 await asyncio.sleep(SAVE_RETRY)
 
-    # The port and its jobs.
+    # Jobs.
 
-    async def _keep_connected(self) -> None:
-        loop, pause = asyncio.get_running_loop(), FIRST_RETRY
-        while True:
-            started = loop.time()
-            try:
-                async with self._connect() as session:
-                    await self._use(session)
-            except PortError as error:
-                self._report(str(error))
-            except SpinelError as error:
-                self._report(f"{error}; reconnecting to {self.device}")
-            if loop.time() - started > STEADY_AFTER:
-                pause = FIRST_RETRY
-            await asyncio.sleep(pause)
-            pause = min(2 * pause, LAST_RETRY)
-
-    def _report(self, trouble: str) -> None:
-        if trouble not in self._logged:
-            remember(self._logged, trouble, None, 16)
-            log.warning("No Thread radio: %s", trouble)
+    def _troubled(self, trouble: str) -> None:
         self._trouble = trouble
-        self.link_changed(LinkState(problem=trouble))
+        self._show(LinkState(problem=trouble))
 
-    @contextlib.asynccontextmanager
-    async def _connect(self) -> AsyncIterator[Session]:
-        settings = self._settings
-        path, usb = await asyncio.to_thread(locate, settings.device, self._usb, self._dongle is not None)
-        port = await asyncio.to_thread(open_port, path, settings)
-        connection = Connection(port.fileno())
-        self.device = str(path)
-        try:
-            self._dongle = await firmware.identify(connection, self.device)
-            self.kind = firmware.kind_of(self._dongle)
-            if usb and usb != self._usb:
-                self._usb = usb
-                await asyncio.to_thread(memory.note_dongle, self._state_dir, settings.device, usb)
-            yield Session(connection, self._dongle, settings, self._state_dir, self, self._remember)
-        finally:
-            connection.close()
-            await asyncio.to_thread(close_port, port)
+    def _session(self, connection: Connection, dongle: Dongle) -> Session:
+        return Session(connection, dongle, self._settings, self._state_dir, self, self._remember)
 
-    async def _use(self, session: Session) -> None:
+    async def _use(self, connection: Connection, dongle: Dongle) -> None:
+        self.kind, self.device = firmware.kind_of(dongle), self._keeper.device
+        session = self._session(connection, dongle)
         try:
-            await until_first(session.connection.watch(), self._work(session), self._settle(session))
+            await self._work(session)
         finally:
             # A radio goes on acknowledging frames, and an NCP stays attached, for a host that has gone.
             with contextlib.suppress(SpinelError, TimeoutError):
                 async with asyncio.timeout(PARTING_TIMEOUT):
                     await self._make_driver(session).reset()
-
-    async def _settle(self, session: Session) -> None:
-        """Log a dongle's arrival and its troubles once, however often it comes and goes, until it stays."""
-        arrival = f"{self.kind.upper()} firmware {session.dongle.firmware} on {self.device}"
-        if arrival not in self._logged:
-            remember(self._logged, arrival, None, 16)
-            log.info("Found %s", arrival)
-        await asyncio.sleep(STEADY_AFTER)
-        self._logged.clear()
-        await asyncio.Event().wait()
 
     async def _work(self, session: Session) -> None:
         while True:
@@ -306,13 +270,13 @@ class SpinelLink(Link):
     async def _attend(self, driver: Driver) -> None:
         async def step_aside() -> None:
             await self._outdated.wait()
-            self._running.clear()
-            self._driver = None
             await _withdraw(driver)
 
-        self.link_changed(LinkState())
+        self._show(LinkState())
         if self._credentials.left:
             await driver.forget()
+        if self._outdated.is_set():
+            return
         driver.publish(self._entries)
         self._driver = driver
         self._stopped.clear()
@@ -325,22 +289,18 @@ class SpinelLink(Link):
             self._stopped.set()
 
     async def _commission(self, driver: Driver, request: _Commissioning) -> None:
-        granted: list[Dataset] = []
-
-        async def join() -> None:
-            granted.append(await driver.commission(request.pskd, request.timeout, request.progress))
-
-        self.link_changed(LinkState(problem="commissioning is in progress"))
+        self._show(LinkState(problem="commissioning is in progress"))
         failure: LinkError | None = LinkError("the dongle was lost while joining; try again")
         try:
-            await until_first(join(), asyncio.wait([request.outcome]))
-            if granted:  # Otherwise the user has stopped waiting.
-                await self._credentials.replace(granted[0])
+            joining = driver.commission(request.pskd, request.timeout, request.progress)
+            dataset = await until_first(joining, asyncio.wait([request.outcome]))
+            if isinstance(dataset, Dataset):  # Otherwise the user has stopped waiting.
+                await self._credentials.replace(dataset)
             failure = None
         except LinkError as error:
             failure = error
         finally:
-            self.link_changed(LinkState())
+            self._show(LinkState())
             if not request.outcome.done():
                 if failure:
                     request.outcome.set_exception(failure)

@@ -46,7 +46,10 @@ class Credentials:
         elif stored["active_dataset"] is None:
             self.left = True
         else:
-            self.dataset = Dataset.from_wire(bytes.fromhex(stored["active_dataset"]))
+            dataset = Dataset.from_wire(bytes.fromhex(stored["active_dataset"]))
+            if None in (dataset.network_key, dataset.channel, dataset.pan_id, dataset.mesh_local_prefix):
+                raise ValueError
+            self.dataset = dataset
 
     async def replace(self, dataset: Dataset | None) -> None:
         """Store the user's choice, which takes effect once it is on disk, even if the caller is cancelled."""

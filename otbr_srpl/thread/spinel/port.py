@@ -62,6 +62,8 @@ def locate(device: str | None, known: UsbIdentity | None, strict: bool) -> tuple
 
     With `strict`, a USB device of another model that has taken over the name is left alone.
     """
+    if device and ("://" in device or "\0" in device):
+        raise PortError(f"{device!r} is not a path; name the port alone, such as /dev/ttyACM0")
     ports = usb_ports()
     named = None if device is None else Path(os.path.realpath(device))
     matches = [path for path, identity in ports.items() if identity == known]
