@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import string
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -25,6 +26,7 @@ from otbr_srpl.wire.rdata import Srv, txt_from_wire, txt_to_wire
 
 SERVICE_TYPES = LOCAL.child(b"_services", b"_dns-sd", b"_udp")
 UNIQUE = CLASS_IN | TOP_BIT
+_UNESCAPED = (string.ascii_letters + string.digits + "-_").encode()
 ADDRESS_TYPES = (TYPE_AAAA, TYPE_A)
 MAX_TXT = MAX_PAYLOAD - 600  # Leaves room for the header, a question, the name and the options.
 
@@ -130,9 +132,15 @@ def has_text_names(record: Record) -> bool:
     return is_text(record.name)
 
 
-def fits_a_frame(record: Record) -> bool:
-    """Avahi accepts a larger record, and then never sends it."""
-    return HEADER_SIZE + len(record.name.wire) + RECORD_FIELDS.size + len(record.rdata) <= ETHERNET_PAYLOAD
+def suits_avahi(record: Record) -> bool:
+    """Avahi accepts other records too, and then never answers with them.
+
+    It sends nothing larger than a frame, and reads no question whose name has over 255 characters once
+    escaped: 31 accented letters are too many.
+    """
+    size = HEADER_SIZE + len(record.name.wire) + RECORD_FIELDS.size + len(record.rdata)
+    unusual = b"".join(record.name.labels).translate(None, _UNESCAPED)
+    return size <= ETHERNET_PAYLOAD and len(record.name.wire) - 2 + 3 * len(unusual) <= 255
 
 
 def _type_of(address: Address) -> int:

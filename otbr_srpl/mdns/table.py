@@ -12,9 +12,9 @@ from otbr_srpl.mdns.records import (
     ADDRESS_TYPES,
     SERVICE_TYPES,
     denial,
-    fits_a_frame,
     has_text_names,
     identity,
+    suits_avahi,
 )
 from otbr_srpl.wire.codes import CLASS_IN, TYPE_ANY, TYPE_NSEC, TYPE_PTR, TYPE_SRV, TYPE_TXT
 from otbr_srpl.wire.message import Record
@@ -30,7 +30,7 @@ class Answer:
         self.records = records
         self.owner = owner  # None for a shared record, which has no TSR.
         self.readable = all(map(has_text_names, records))
-        self.for_avahi = for_avahi and self.readable and all(map(fits_a_frame, records))
+        self.for_avahi = for_avahi and self.readable and all(map(suits_avahi, records))
         self.live = True
         self.announced = -math.inf
         self._sent: dict[Link, float] | None = None
