@@ -37,7 +37,7 @@ deb:
 
 # As root. ARGS can name another system, as in ARGS="--release trixie" or ARGS="--architecture arm64".
 install-check: deb $(VENV)/.test
-	$(BIN)/pytest tests/package/install_check.py $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal tests/package/install_check.py $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache .hypothesis
