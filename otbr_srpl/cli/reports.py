@@ -55,7 +55,8 @@ def hosts(data: list[Json]) -> Iterator[str]:
         addresses, services = host["addresses"], [service["name"] for service in host["services"]]
         active = host["state"] == "active"
         lease = duration(host["expires_in"]) if active else f"name held {duration(host['key_expires_in'])}"
-        first = host["name"], lease, host["advertising"]["state"] if active else "-"
+        lan = host["advertising"]["state"] + (", but see `show`" if _is_impaired(host) else "")
+        first = host["name"], lease, lan if active else "-"
         for line in range(max(len(addresses), len(services), 1)):
             name, lease, lan = ("", "", "") if line else first
             address, service = (
@@ -63,6 +64,10 @@ def hosts(data: list[Json]) -> Iterator[str]:
             )
             rows.append((name, address, service, lease, lan))
     yield from table(rows)
+
+
+def _is_impaired(host: Json) -> bool:
+    return host["advertising"]["state"] == "advertised" and bool(host["advertising"]["problem"])
 
 
 def story(host: Json) -> Iterator[str]:
@@ -87,7 +92,11 @@ def story(host: Json) -> Iterator[str]:
 def _host_rows(host: Json) -> Iterator[tuple[str, str]]:
     advertising, replication, key = host["advertising"], host["replication"], host["key"]
     active = host["state"] == "active"
-    origin = f"through the partner {host['source']}" if host["replicated"] else f"here, from {host['source']}"
+    origin = (
+        f"through {host['partner'] or host['source']}"
+        if host["replicated"]
+        else f"here, from {host['source']}"
+    )
     yield "Host", host["name"]
     yield "Last update", f"{duration(host['age'])} ago, {origin}"
     yield "Lease", f"{duration(host['expires_in'])} left" if active else "ended, or the device removed itself"

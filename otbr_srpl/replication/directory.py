@@ -90,6 +90,8 @@ class Directory:
         return "[replication] max_partners is reached" if found >= local.settings.max_partners else None
 
     def _update(self, name: str, endpoints: tuple[Endpoint, ...], advert: Advert) -> Partner:
+        if advert.dialect is APPLE:  # It does not know a partner by a link-local address.
+            endpoints = tuple(sorted(endpoints, key=lambda each: each.address.is_link_local))
         partner = self._found.get(name) or Partner(name, endpoints, advert)
         if advert.partner_id != partner.partner_id or not set(endpoints) <= set(partner.endpoints):
             partner.start_afresh()

@@ -4,7 +4,7 @@ import asyncio
 import difflib
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, TypeVar
 
 from otbr_srpl.service import search
@@ -21,7 +21,8 @@ from otbr_srpl.wire.name import bytes_text
 Arguments = dict[str, Any]
 
 _T = TypeVar("_T")
-_HOSTS_PER_TURN = 100  # A long list is built in pieces, so that devices are answered meanwhile.
+_HOSTS_PER_TURN = 100
+_OURS = ("advertised", "conflict")  # A stale host is on the LAN through another router.
 _MAX_NAMED = 10
 _ATTACH_WAIT = 15.0
 
@@ -58,17 +59,29 @@ class Commands:
         return self._parts.status()
 
     async def _doctor(self, request: Arguments, emit: Emit) -> dict[str, Any]:
-        return examine(self._parts.status(), self._parts.state_dir)
+        parts = self._parts
+        troubled = [
+            short_name(host.name)
+            async for host in self._hosts(only_active=True)
+            if (lan := parts.advertising.host_status(host.name))["problem"] and lan["state"] in _OURS
+        ]
+        return examine(parts.status(), parts.state_dir, troubled)
 
     async def _list(self, request: Arguments, emit: Emit) -> list[dict[str, Any]]:
-        hosts = [host for host in self._parts.registry.hosts.values() if host.active or request.get("all")]
-        views = []
-        for number, host in enumerate(hosts, 1):
-            advertising = self._parts.advertising.host_status(host.name)
-            views.append({**host_view(host, time.monotonic()), "advertising": advertising})
+        status = self._parts.advertising.host_status
+        views = [
+            {**host_view(host, time.monotonic()), "advertising": status(host.name)}
+            async for host in self._hosts(only_active=not request.get("all"))
+        ]
+        return sorted(views, key=lambda view: view["name"].lower())
+
+    async def _hosts(self, only_active: bool) -> AsyncIterator[Host]:
+        """With pauses, so that devices are answered while a long table is walked."""
+        for number, host in enumerate(list(self._parts.registry.hosts.values()), 1):
+            if host.active or not only_active:
+                yield host
             if number % _HOSTS_PER_TURN == 0:
                 await asyncio.sleep(0)
-        return sorted(views, key=lambda view: view["name"].lower())
 
     async def _show(self, request: Arguments, emit: Emit) -> dict[str, Any]:
         parts, now = self._parts, time.monotonic()
@@ -83,6 +96,8 @@ class Commands:
             name, view = host.name, host_view(host, now)
             view["advertising"] = parts.advertising.host_status(name)
             view["replication"] = parts.replicating.host_status(name)
+            partners = parts.replicating.status()["partners"] if host.replicated else ()
+            view["partner"] = next((p["name"] for p in partners if p["address"] == host.source), None)
         return {**view, "refusals": [refusal.view(now) for refusal in refusals.by_host.get(name, ())]}
 
     async def _forget(self, request: Arguments, emit: Emit) -> dict[str, Any]:

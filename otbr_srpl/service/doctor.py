@@ -5,7 +5,7 @@ A finding fails if devices are unreachable because of it, and warns if they woul
 
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -27,10 +27,11 @@ class Finding(NamedTuple):
     remedy: str | None = None
 
 
-def examine(status: Status, state_dir: Path) -> dict[str, Any]:
+def examine(status: Status, state_dir: Path, troubled: Sequence[str] = ()) -> dict[str, Any]:
+    """`troubled` names the hosts that are registered but not fully on the LAN."""
     checks: tuple[Callable[[Status], Iterator[Finding]], ...] = (_thread, _ports, _lan, _partners, _clock)
     findings = [finding for check in checks for finding in check(status)]
-    return _verdict([*findings, *_store(status["store"]), *_folder(state_dir)])
+    return _verdict([*findings, *_devices(troubled), *_store(status["store"]), *_folder(state_dir)])
 
 
 def examine_stopped(reason: str, config: Path | None, state_dir: Path) -> dict[str, Any]:
@@ -116,14 +117,11 @@ def _lan(status: Status) -> Iterator[Finding]:
         if not names:
             return
     if mdns["problem"]:
-        yield _problem("advertising", "fail", mdns["problem"])
+        yield _problem("advertising", "warn" if mdns["interfaces"] else "fail", mdns["problem"])
     else:
         through = "Avahi" if mdns["backend"] == "avahi" else "the built-in responder"
         yield Finding("advertising", "ok", f"through {through} on {names}")
     yield from (_problem("advertising", "warn", warning) for warning in mdns["warnings"])
-    for conflict in mdns["conflicts"][:10]:
-        detail = f"{conflict['address']} claims {conflict['name']} too"
-        yield Finding("advertising", "warn", detail, "restart or rename that host; the name is retried")
     if mdns["hears_others"]:
         yield Finding("multicast", "ok", "other hosts' mDNS is heard")
     else:
@@ -153,9 +151,6 @@ def _partners(status: Status) -> Iterator[Finding]:
         )
         remedy = "to try it, set [replication] apple = true; no Apple device has been tested"
         yield Finding("partners", "warn", detail, remedy)
-    for conflict in replication["conflicts"][:10]:
-        remedy = f"if the wrong device has it, run `otbr-srpl forget {conflict['name']}`"
-        yield Finding("partners", "warn", f"{conflict['name']}: {conflict['detail']}", remedy)
 
 
 def _partner(partner: Status, dataset_id: str | None) -> Finding:
@@ -175,6 +170,12 @@ def _clock(status: Status) -> Iterator[Finding]:
     else:
         detail = "the system clock is not synchronised, so time spent switched off cannot be measured"
         yield Finding("clock", "warn", detail, "run `sudo timedatectl set-ntp true`")
+
+
+def _devices(troubled: Sequence[str]) -> Iterator[Finding]:
+    if troubled:
+        names = ", ".join(troubled[:3]) + (f" and {len(troubled) - 3} more" if len(troubled) > 3 else "")
+        yield Finding("devices", "warn", f"the LAN may not reach {names}", "`otbr-srpl show HOST` says why")
 
 
 def _store(store: Status) -> Iterator[Finding]:

@@ -68,7 +68,7 @@ def test_a_missing_file_and_a_bad_flag_are_told_apart(tmp_path):
 
 def test_a_secret_is_not_repeated(tmp_path):
     with pytest.raises(ConfigError) as caught:
-        load(tmp_path, "[replication]\nsecret = 'hunter2'")
+        load(tmp_path, "[replication]\nsecret = ['hunter2']")
     assert "hunter2" not in str(caught.value)
     assert "hunter2" not in repr(load(tmp_path, f"[replication]\nsecret = '{'hunter2' * 3}'"))
 

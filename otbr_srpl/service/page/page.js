@@ -3,7 +3,6 @@
 
 const REFRESH_MS = 5000;
 const MAX_ROWS = 300;
-const LAN_LEVELS = { advertised: "ok", conflict: "fail", stale: "warn" };
 let hosts = [];
 
 const byId = (id) => document.getElementById(id);
@@ -100,10 +99,10 @@ function deviceRow(host) {
   return row(
     names([host.name]),
     names(host.addresses),
-    names(host.services.map((service) => service.name)),
+    [...names(host.services.map((service) => service.name)), html("div", "quiet", problem ?? "")],
     `${duration(host.age)} ago, ${host.replicated ? "at a partner" : "here"}`,
     duration(host.expires_in),
-    [html("span", `badge ${problem ? "warn" : LAN_LEVELS[state] ?? "note"}`, state), html("div", "quiet", problem ?? "")]);
+    html("span", `badge ${problem ? "warn" : state === "advertised" ? "ok" : "note"}`, state));
 }
 
 function drawDevices() {
