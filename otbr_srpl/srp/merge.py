@@ -2,16 +2,19 @@
 
 The merge is a union in which the higher rank of an entry and the lower seniority win, so routers that have
 heard the same agree. Ranks given in one epoch are in the order of time. Those given in different epochs may
-not be; where ages prove that, the later entry's rank is raised, which spreads like any other change.
+not be; where ages prove that, the later entry's rank is raised, which spreads like any other change. A
+raised entry names the one that it passed, which never passes it again: routers whose ages disagree would
+otherwise take turns for ever.
 """
 
 from collections.abc import Sequence
 
 from otbr_srpl.srp.claim import NO_SENIORITY, Claim, Entry, Kind
-from otbr_srpl.srp.timeline import Stamp
+from otbr_srpl.srp.timeline import NEVER, Stamp
 
 _MARGIN = 0.02  # Ages closer than this prove nothing,
 _DRIFT = 1e-4  # and crystals disagree by this much of the age.
+_HEARSAY_MARGIN = 2.0  # The age of a partner's entry is too low by its time on the wire.
 _WORTH_CORRECTING = 1.0
 
 
@@ -25,7 +28,7 @@ def union(ours: Claim, theirs: Claim, now: float) -> list[Entry]:
         merged[entry.wire] = _combine(known, entry) if known else entry
     if new:
         for side, others in ((ours, theirs), (theirs, ours)):
-            floor = None
+            floor, passed = None, NEVER
             for wire in (entry.wire for entry in side.entries):
                 entry = merged[wire]
                 for other in (merged[each.wire] for each in others.entries):
@@ -37,9 +40,11 @@ def union(ours: Claim, theirs: Claim, now: float) -> list[Entry]:
                         and _later(entry, other, side is ours, strangers, now)
                     ):
                         floor = other.rank if floor is None else max(floor, other.rank)
+                        passed = other.stamp
                 if floor is not None:  # What followed a raised entry on its own side still follows it.
                     floor = max(entry.rank, floor + 1)
-                    merged[wire] = entry._replace(rank=floor)
+                    known_before = passed.epoch == entry.stamp.epoch or _covers(entry.after, passed)
+                    merged[wire] = entry._replace(rank=floor, after=entry.after if known_before else passed)
     return sorted(merged.values(), key=lambda entry: entry.order, reverse=True)
 
 
@@ -48,7 +53,7 @@ def _combine(ours: Entry, theirs: Entry) -> Entry:
         return theirs if (theirs.rank, theirs.stamp) > (ours.rank, ours.stamp) else ours
     if ours.in_doubt and (not theirs.in_doubt or theirs.received < ours.received - _WORTH_CORRECTING):
         ours = ours._replace(received=theirs.received, in_doubt=theirs.in_doubt)
-    return ours._replace(rank=theirs.rank) if theirs.rank > ours.rank else ours
+    return ours._replace(rank=theirs.rank, after=theirs.after) if theirs.rank > ours.rank else ours
 
 
 def _later(entry: Entry, other: Entry, is_ours: bool, strangers: bool, now: float) -> bool:
@@ -64,8 +69,9 @@ def _later(entry: Entry, other: Entry, is_ours: bool, strangers: bool, now: floa
     if other.in_doubt and strangers:
         return True
     # Time on the wire makes a partner's entry look younger, never older. So only the holder of the later
-    # entry can be sure, and two routers never raise their entries in turn.
-    return is_ours and _clearly_before(other.received, entry.received, now)
+    # entry can be sure.
+    received = entry.received - _HEARSAY_MARGIN * entry.replicated
+    return is_ours and _clearly_before(other.received, received, now)
 
 
 def _covers(after: Stamp, stamp: Stamp) -> bool:

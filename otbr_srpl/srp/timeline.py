@@ -3,14 +3,17 @@
 It counts microseconds of monotonic time and owes nothing to the time of day. An *epoch* is one unbroken
 run of it. A router that reboots cannot know how long it was off, so it goes on from its last reading in a
 new epoch. Whoever hears a later reading takes it, with its epoch: a rebooted router is always behind, and
-so returns to the epoch of those that kept running.
+so returns to the epoch of those that kept running. Two epochs can be so close that neither is ever heard
+to be ahead; then the holder of the larger one begins a third, well ahead of both.
 """
 
+import hashlib
 import secrets
 from typing import NamedTuple
 
 MICROSECONDS = 1_000_000
 
+_TIE = MICROSECONDS
 _LATEST = 1 << 61  # No honest reading gets here, and what is counted on from here still fits 63 bits.
 
 
@@ -48,6 +51,10 @@ class Timeline:
     def hear(self, reading: Stamp, now: float) -> bool:
         """Take a partner's reading if it is ahead, and say whether that changed the epoch."""
         epoch, time = self.stamp(now)
+        if 0 < reading.epoch < epoch and 0 <= time - reading.time < _TIE:
+            seed = epoch.to_bytes(8) + reading.epoch.to_bytes(8)
+            third = int.from_bytes(hashlib.blake2b(seed, digest_size=8).digest()) | 1
+            reading = Stamp(third, time + 2 * _TIE + third % (16 * _TIE))
         if not (reading.epoch and time < reading.time < _LATEST):
             return False
         self.set(reading, now)

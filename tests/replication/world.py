@@ -1,0 +1,333 @@
+"""Routers made of the real protocol cores, on a virtual clock and a LAN that can be cut.
+
+Only the adapters are played here: TLS connections, DNS-SD and the disk.
+"""
+
+import heapq
+import itertools
+from collections import deque
+from ipaddress import IPv6Address
+from random import Random
+
+from otbr_srpl.replication import report
+from otbr_srpl.replication.channel import Ending
+from otbr_srpl.replication.directory import Sighting
+from otbr_srpl.replication.hello import Local
+from otbr_srpl.replication.naming import Naming
+from otbr_srpl.replication.node import Close, Node, Send
+from otbr_srpl.replication.partner import Endpoint
+from otbr_srpl.replication.replica import Replica
+from otbr_srpl.replication.secret import Secret
+from otbr_srpl.replication.settings import ReplicationSettings
+from otbr_srpl.srp.claim_format import claim_from_wire, claim_to_wire
+from otbr_srpl.srp.registrar import Registrar
+from otbr_srpl.srp.registry import Registry
+from otbr_srpl.srp.request import read_answer
+from otbr_srpl.srp.resume import Moment, in_doubt, resume
+from otbr_srpl.srp.settings import SrpSettings
+from otbr_srpl.srp.timeline import Timeline
+from tests.srp.bench import name
+
+PORT = 853
+HOME = b"Home", bytes.fromhex("dead00beef00cafe")
+CONNECT_TIMEOUT = 5.0
+UNHURRIED = 0.05  # As in the store: how long a partner's changes may stay off the disk.
+
+
+class World:
+    def __init__(self, seed=0, delay=(0.001, 0.003)):
+        self.random = Random(seed)
+        self.delay = delay
+        self.now = 0.0
+        self.routers = []
+        self.ends = []
+        self.messages = []  # (Sender, bytes), if `recording`.
+        self.recording = False
+        self._events = []
+        self._order = itertools.count()
+
+    def router(self, **options):
+        self.routers.append(Router(self, len(self.routers) + 1, **options))
+        self.routers[-1].start()
+        return self.routers[-1]
+
+    def group(self, count, **options):
+        """Routers that are in routine operation with one another."""
+        routers = [self.router(**options) for _ in range(count)]
+        self.settle()
+        return routers
+
+    def after(self, delay, function, *arguments):
+        heapq.heappush(self._events, (self.now + max(delay, 0), next(self._order), function, arguments))
+
+    def run(self, seconds):
+        end = self.now + seconds
+        while self._events and self._events[0][0] <= end:
+            self.now, _, function, arguments = heapq.heappop(self._events)
+            function(*arguments)
+        self.now = end
+
+    def settle(self):
+        """Run until every router is synchronised with all that it can reach, and has nothing to send."""
+        steady = 0
+        for _ in range(300):
+            self.run(1)
+            steady = steady + 1 if all(router.is_settled for router in self.routers if router.node) else 0
+            if steady == 4:
+                return
+        raise AssertionError(f"no rest: {[router.status() for router in self.routers if router.node]}")
+
+    def cut(self, *routers):
+        """Part `routers` from the rest. With none, heal."""
+        for router in self.routers:
+            router.side = router in routers
+        for end in self.ends:
+            end.resume()
+        self.spread_adverts()
+
+    def spread_adverts(self):
+        for router in self.routers:
+            self.after(self.random.uniform(0.1, 1.5), router.browse)
+
+    def latency(self):
+        return self.random.uniform(*self.delay)
+
+
+class End:
+    """One end of a TCP connection. Across a cut, what it sends waits."""
+
+    def __init__(self, router):
+        self.router = router
+        self.session = self.peer = None
+        self.queue = deque()  # None stands for the close.
+        self._moving = False
+        router.world.ends.append(self)
+
+    def send(self, message):
+        self.queue.append(message)
+        self.resume()
+
+    def resume(self):
+        if self.queue and not self._moving:
+            self._moving = True
+            self.router.world.after(self.router.world.latency(), self._deliver)
+
+    def _deliver(self):
+        self._moving = False
+        if not self.queue or self.router.side != self.peer.router.side or self.peer.router.stalled:
+            return
+        message, far = self.queue.popleft(), self.peer
+        if far.router.ends.get(far.session) is far:
+            if message is None:
+                far.session.end(Ending("the connection was closed"))
+            else:
+                far.session.receive(message, far.router.now)
+            far.router.poll()
+        elif message is not None and far.router.node:
+            far.send(None)  # A reset.
+        self.resume()
+
+
+class Disk:
+    def __init__(self):
+        self.rows, self.settings, self.checkpoint = {}, {}, None
+
+    def get(self, key):
+        return self.settings.get(key)
+
+    def set(self, key, value):
+        self.settings[key] = value
+
+
+class Router:
+    """`clock_error` is how wrong its time of day is while it believes it; None: it does not."""
+
+    def __init__(self, world, number, network=HOME, srp=None, **settings):
+        self.world, self.name, self.network = world, f"router{number}", network
+        self.addresses = [IPv6Address(f"fd77::{number}")]
+        self.dead_addresses = []  # Advertised, but nothing answers there.
+        self.settings, self.srp = ReplicationSettings(**settings), SrpSettings(**srp or {})
+        self.disk, self.node, self.ends = Disk(), None, {}
+        self.side = self.stalled = False
+        self.clock_error = 0.0
+        self.txt = None
+        self._boots, self._booted_at = 0, world.now - 10
+        self._sightings, self._dirty, self._timer = {}, {}, None
+
+    def __repr__(self):
+        return self.name
+
+    @property
+    def now(self):
+        return self.world.now - self._booted_at
+
+    @property
+    def is_settled(self):
+        node = self.node
+        reachable = [each for each in self.world.routers if each.node and each.side == self.side]
+        datasets = {each.node.local.state.dataset_id for each in reachable}
+        working = [
+            s for s in node.synchronised if self.ends[s].peer in self.ends[s].peer.router.ends.values()
+        ]
+        return (
+            len(datasets) == 1
+            and not node.local.starting
+            and len(node.sessions) == len(working) == len(reachable) - 1
+            and not any(s.exchange.backlog or s.exchange.deadline for s in working)
+        )
+
+    def start(self):
+        random, disk = Random(self.world.random.getrandbits(64)), self.disk
+        self.registry = registry = Registry(self.srp, Timeline(random.getrandbits(64) | 1))
+        self._checkpoint = first = resume(disk.checkpoint, self._moment(), registry.timeline)
+        for boot, written, data in disk.rows.values():
+            claim = claim_from_wire(data, min(written - first.base, self.now))
+            registry.merge(claim if boot == first.boot else in_doubt(claim), self.now, "restored")
+        registry.subscribe_claims(self._changed)
+        self.registrar = Registrar(registry, self.srp, self._wall_clock)
+        naming = Naming(self.settings, disk)
+        secret = self.settings.secret and Secret(self.settings.secret.encode())
+        replica = Replica(registry, self.registrar.policy, self._wall_clock)
+        local = Local(self.settings, replica, random, secret, PORT, naming.scope)
+        self.node = Node(local, naming, disk, self.addresses.__contains__, lambda: None)
+        if self.network:
+            self.node.set_network(*self.network, self.now)
+        self.node.start(self.now)
+        self._sightings, self._timer = {}, None
+        self._commit()
+        self.world.after(random.uniform(0.1, 1.5), self.browse)
+        self.poll()
+
+    def stop(self):
+        self.node.stop()
+        self.poll()
+        self._commit()
+        self.node = None
+
+    def kill(self):
+        """The kernel closes its connections. Its advertisement stays in the caches."""
+        for end in self.ends.values():
+            end.send(None)
+        self.node, self.ends, self._dirty = None, {}, {}
+
+    def cut_power(self):
+        for end in self.ends.values():
+            end.queue.clear()
+        self.node, self.ends, self._dirty = None, {}, {}
+        self._boots, self._booted_at = self._boots + 1, self.world.now
+
+    def send(self, wire):
+        """A device's update. Returns the RCODE."""
+        rcode = read_answer(self.registrar.handle(wire, "a device", self.now).reply).rcode
+        self._commit()
+        self.poll()
+        return rcode
+
+    def forget(self, label):
+        known = self.registry.forget(name(label), self.now)
+        self._commit()
+        self.poll()
+        return known
+
+    def host(self, label):
+        self.registry.expire(self.now)
+        return self.registry.hosts.get(name(label))
+
+    def table(self):
+        """For each held name: the key's ID, the addresses, and each instance's TXT data."""
+        self.registry.expire(self.now)
+        return {
+            host.name.first.decode(): (
+                host.key.checksum,
+                [str(address) for address in host.addresses],
+                {each.description.name.first.decode(): each.description.txt for each in host.services},
+            )
+            for host in self.registry.hosts.values()
+        }
+
+    def status(self):
+        return report.status(self.node)
+
+    def browse(self):
+        if not self.node:
+            return
+        for other in self.world.routers:
+            if other.side == self.side and other.txt:
+                txt = {key.decode(): value for key, _, value in (s.partition(b"=") for s in other.txt)}
+                endpoints = tuple(Endpoint(each, PORT) for each in other.dead_addresses + other.addresses)
+                self._sightings[other] = Sighting(other.name, txt, endpoints)
+            elif other.side == self.side:
+                self._sightings.pop(other, None)
+        self.node.discovered(self._sightings.values(), self.now)
+        self.poll()
+
+    def poll(self):
+        node, world = self.node, self.world
+        for action in node.poll(self.now):
+            if isinstance(action, Send):
+                for message in action.messages:
+                    self.ends[action.session].send(message)
+                    if world.recording:
+                        world.messages.append((self, message))
+            elif isinstance(action, Close):
+                end = self.ends.pop(action.session)
+                if not action.graceful:
+                    end.queue.clear()
+                end.send(None)
+            else:
+                world.after(2 * world.latency(), self._dial, node, action)
+        if node.deadline is not None and (self._timer is None or node.deadline < self._timer):
+            self._timer = node.deadline
+            world.after(node.deadline - self.now + 1e-6, self._time_is_up, node, node.deadline)
+        if (txt := node.advert and node.advert.to_txt(self.settings.apple)) != self.txt:
+            self.txt = txt
+            world.spread_adverts()
+
+    def binding(self):
+        return self.name.encode()
+
+    def _time_is_up(self, node, deadline):
+        if node is self.node and deadline == self._timer:
+            self._timer = None
+            self.poll()
+
+    def _dial(self, node, dial):
+        if node is not self.node:
+            return
+        server = next((each for each in self.world.routers if dial.endpoint.address in each.addresses), None)
+        if not (server and server.node and server.side == self.side) or server.stalled:
+            self.world.after(CONNECT_TIMEOUT, self._give_up, node, dial)
+            return
+        if session := node.connected(dial, server.binding(), self.now):
+            near, far = End(self), End(server)
+            near.peer, far.peer, near.session, self.ends[session] = far, near, session, near
+            if accepted := server.node.accepted(self.addresses[0], server.name.encode(), server.now):
+                far.session, server.ends[accepted] = accepted, far
+        self.poll()
+
+    def _give_up(self, node, dial):
+        if node is self.node:
+            node.dial_failed(dial, "it does not answer", self.now)
+            self.poll()
+
+    def _wall_clock(self):
+        return None if self.clock_error is None else 1.8e9 + self.world.now + self.clock_error
+
+    def _moment(self):
+        return Moment(f"{self.name} {self._boots}", self.now, self._wall_clock())
+
+    def _changed(self, host, key, claim, _):
+        if not self._dirty:
+            self.world.after(UNHURRIED, self._commit)
+        self._dirty[host.key, key.identity] = claim
+
+    def _commit(self):
+        if not self.node:
+            return
+        self.disk.checkpoint = point = self._checkpoint.at(self._moment(), self.registry.timeline)
+        for key, claim in self._dirty.items():
+            if claim:
+                self.disk.rows[key] = point.boot, self.now + point.base, claim_to_wire(claim, self.now)
+            else:
+                self.disk.rows.pop(key, None)
+        self._dirty = {}
