@@ -1,0 +1,23 @@
+"""Every parser of ours, with the errors that it may raise."""
+
+from otbr_srpl.thread.dataset import DatasetError
+from otbr_srpl.thread.joiner.admission import JoinError
+from otbr_srpl.thread.netdata import NetworkDataError
+from otbr_srpl.thread.rcp.packing import PacketError
+from tests.fuzz import differential, lan, mesh, unicast
+from tests.fuzz.target import Target
+
+TARGETS = {
+    "dns": Target(differential.compare, (), unicast.messages),
+    "srp": Target(unicast.srp, (), unicast.requests),
+    "dso": Target(lan.dso, (), lan.conversations, 8000),
+    "mdns": Target(lan.mdns, (), lan.packets),
+    "spinel": Target(mesh.spinel, (), mesh.spinel_frames),
+    "mac": Target(mesh.mac, (PacketError,), mesh.radio_frames, 127),
+    "lowpan": Target(mesh.sixlowpan, (), mesh.frame_payloads, 2500),
+    "mle": Target(mesh.mesh_link, (PacketError,), mesh.mle_messages, 600),
+    "coap": Target(mesh.constrained, (PacketError,), mesh.coap_messages),
+    "dtls": Target(mesh.dtls, (JoinError,), mesh.handshakes),
+    "dataset": Target(mesh.dataset, (DatasetError,), mesh.datasets, 600),
+    "netdata": Target(mesh.network_data, (NetworkDataError,), mesh.network_datas, 255),
+}
