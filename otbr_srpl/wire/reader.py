@@ -41,11 +41,11 @@ class Reader:
         return values
 
     def name(self) -> Name:
-        """Read a name. A compression pointer must point before the labels that led to it."""
+        """Read a name. What a compression pointer leads to must lie wholly before the labels that led to it."""
         data = self.data
         first = start = position = self.position
         wire = b""
-        pointers = 0
+        pointers, end = 0, len(data)
         try:
             while length := data[position]:
                 if length <= MAX_LABEL:
@@ -54,7 +54,7 @@ class Reader:
                 if length < 0xC0:
                     raise WireError("a label has an unknown type")
                 target = (length & 0x3F) << 8 | data[position + 1]
-                if target >= start:
+                if target >= start or position + 1 >= end:
                     raise WireError("a compression pointer does not point backwards")
                 if not pointers:
                     self.position = position + 2
@@ -68,8 +68,10 @@ class Reader:
                         return known
                     wire += known.wire
                     break
-                start = position = target
+                end, start, position = start, target, target
             else:
+                if position >= end:
+                    raise WireError("a compression pointer does not point backwards")
                 wire += data[start : position + 1]
                 if not pointers:
                     self.position = position + 1

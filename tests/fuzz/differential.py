@@ -58,11 +58,9 @@ def _reference(data):
 
 
 def _name(parser):
-    """dnspython goes on after the furthest byte that it read, which is wrong if a pointer led past itself."""
-    name, _ = dns.name.from_wire(parser.wire, parser.current)
-    while 0 < (length := parser.get_uint8()) < 64:
-        parser.get_bytes(length)
-    parser.get_bytes(bool(length))
+    """`Parser.get_name` differs from one dnspython to the next."""
+    name, size = dns.name.from_wire(parser.wire, parser.current)
+    parser.get_bytes(size)
     return name.to_wire()
 
 

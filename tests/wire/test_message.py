@@ -122,3 +122,10 @@ def test_record_data_raises_only_its_own_error(rdata):
 
 def test_key_checksum_is_the_sum_of_words():
     assert key_checksum(bytes.fromhex("ffffffff 00000003 01")) == 0x01000002
+
+
+def test_a_pointer_may_not_lead_to_labels_that_run_over_it():
+    header = bytes.fromhex("000000000002000000000000")
+    # The second question points at the first one's last byte, which reads as a label of six bytes.
+    with pytest.raises(WireError, match="backwards"):
+        Message.from_wire(header + bytes.fromhex("0000010006 c01000010001 00"))
