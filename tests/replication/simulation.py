@@ -53,15 +53,18 @@ class Simulation:
         self.counts = {"updates": 0, "judged": 0, "excused": 0}
         self._serial = 0
         self._last = {}  # By device: the router that took its last update, and when.
-        self._epochs = {}  # By device: the epochs in which routers took its updates during this storm.
+        # By device: the epochs in which routers took its updates during this storm, and the last before it.
+        self._epochs = {device.name: [] for device in self.devices}
         self._rebooted = False
+        self._delayed = set()  # Devices that changed epochs while a message waited at a cut.
         for _ in range(random.choice([2, 2, 2, 3, 3, 3, 4, 4, 5, 6, 7, 8])):
             world.router()
             world.run(random.choice([0, 0, 3, 10]))
 
     def run(self):
         for _ in range(STORMS):
-            self._epochs, self._rebooted = {device.name: set() for device in self.devices}, False
+            self._epochs = {label: epochs[-1:] for label, epochs in self._epochs.items()}
+            self._rebooted, self._delayed = False, set()
             for _ in range(self.random.randint(5, 25)):
                 (self._fault if self.random.random() < 0.4 else self._update)()
                 self.world.run(self.random.choice([0.03, 0.03, 0.3, 1, 4, 12]))
@@ -93,7 +96,7 @@ class Simulation:
         elif kind == "heal":
             self.world.cut()
         elif kind == "clock":
-            router.clock_error = random.choice(CLOCK_ERRORS)
+            router.step_clock(random.choice(CLOCK_ERRORS))
         elif kind == "power" and self.power_cuts:
             self._rebooted = True
             router.cut_power()
@@ -147,7 +150,10 @@ class Simulation:
 
     def _send(self, router, device, **contents):
         assert router.send(device.update(**contents)) == 0
-        self._epochs[device.name].add(router.registry.timeline.epoch)
+        epochs = self._epochs[device.name]
+        epochs.append(router.registry.timeline.epoch)
+        if len(set(epochs[-2:])) > 1 and any(end.is_held_up for end in self.world.ends):
+            self._delayed.add(device.name)
         self.counts["updates"] += 1
 
     def _heal(self):
@@ -168,9 +174,9 @@ class Simulation:
             assert other.table() == table, f"{first} has {table}, but {other} has {other.table()}"
         for device in self.devices:
             expected = self.expected[device.name]
-            if self._rebooted and len(self._epochs[device.name]) > 1:
-                # Routers that share no clock took its updates, and one lost track of time since: no
-                # router can know their true order. Equal tables are all that can be asked.
+            if device.name in self._delayed or (self._rebooted and len(set(self._epochs[device.name])) > 1):
+                # Routers that share no clock took its updates, and a reboot or a waiting message hid their
+                # ages: no router can know their true order. Equal tables are all that can be asked.
                 self.counts["excused"] += 1
                 self._remove(first, device, release=True)
                 self.world.settle()

@@ -103,6 +103,11 @@ class End:
         self._moving = False
         router.world.ends.append(self)
 
+    @property
+    def is_held_up(self):
+        is_open = self.peer.router.ends.get(self.peer.session) is self.peer
+        return bool(self.queue) and is_open and self.router.side != self.peer.router.side
+
     def send(self, message):
         self.queue.append(message)
         self.resume()
@@ -215,6 +220,10 @@ class Router:
             end.queue.clear()
         self.node, self.ends, self._dirty = None, {}, {}
         self._boots, self._booted_at = self._boots + 1, self.world.now
+
+    def step_clock(self, error):
+        self.clock_error = error
+        self._commit()  # The store's next checkpoint.
 
     def send(self, wire):
         """A device's update. Returns the RCODE."""

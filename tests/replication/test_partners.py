@@ -1,0 +1,199 @@
+"""Zones, datasets, partner IDs, and who connects to whom."""
+
+from ipaddress import IPv6Address
+
+import pytest
+
+from otbr_srpl.replication.advert import Advert, AdvertError
+from otbr_srpl.replication.dso import Dso, Type
+from otbr_srpl.replication.identity import preferred_dataset
+from otbr_srpl.wire.serial import serial_greater
+from tests.lab.device import Device
+
+SECRET = "sixteen characters or more"
+
+
+def partners(router):
+    return sorted(each["name"] for each in router.status()["partners"] if each["state"] == "routine")
+
+
+def zone(router):
+    return str(router.node.local.scope.zone)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, "Home.thread.home.arpa."),
+        ({"ssid": "My.WiFi"}, "My\\.WiFi.WiFi.home.arpa."),
+        ({"site": "flat", "domain": "example.org."}, "flat.srp.example.org."),
+        ({"zone": "z.example.", "site": "flat"}, "z.example."),
+        ({"network": None}, "default.srp.home.arpa."),
+    ],
+)
+def test_the_zone_name(world, options, expected):
+    assert zone(*world.group(1, **options)) == expected
+
+
+@pytest.mark.parametrize("join", [True, False])
+def test_a_router_without_a_name_adopts_one_that_invites_it(world, join):
+    world.group(1, join=join)
+    nameless = world.router(network=None)
+    world.run(20)
+    assert (zone(nameless) == "Home.thread.home.arpa.", bool(partners(nameless))) == (join, join)
+
+
+def test_meshes_that_share_only_their_name_stay_apart(world):
+    ours, theirs = world.router(), world.router(network=(b"Home", bytes(range(8))))
+    world.run(20)
+    ours.send(Device("lamp").update())
+    world.run(20)
+    assert (partners(ours), theirs.table()) == ([], {})
+    assert ours.status()["ignored"] == [{"name": "router2", "reason": "it serves another Thread network"}]
+
+
+def test_nothing_is_advertised_until_the_discovery_window_has_passed(world):
+    router = world.router()
+    world.run(3.9)
+    assert (router.txt, router.status()["state"]) == (None, "startup")
+    world.run(3.7)
+    keys = {string.partition(b"=")[0] for string in router.txt}
+    assert keys >= {b"dn", b"did", b"pid", b"join"} and router.status()["state"] == "routine"
+
+
+def test_a_restart_takes_the_next_dataset_byte_and_a_new_partner_id(world):
+    (router,) = world.group(1)
+    before = router.status()
+    router.cut_power()
+    router.start()
+    world.settle()
+    old, new = (int(status["dataset_id"], 16) for status in (before, router.status()))
+    assert new >> 56 == (old >> 56) + 1 & 0xFF and new % (1 << 56) != old % (1 << 56)
+    assert router.status()["partner_id"] != before["partner_id"]
+
+
+@pytest.mark.parametrize(
+    ("tops", "preferred"), [((1, 2), 2), ((0xFF, 0), 0), ((0xFE, 0xFF, 1), 1), ((0x10, 0x70, 0xD0), 0xD0)]
+)
+def test_the_preferred_dataset(tops, preferred):
+    assert preferred_dataset([top << 56 for top in tops]) == preferred << 56
+
+
+def test_a_router_abandons_its_dataset_for_the_preferred_one(world):
+    routers = [world.router(), world.router()]
+    world.cut(routers[0])
+    world.settle()
+    best = preferred_dataset([router.node.local.state.dataset_id for router in routers])
+    world.cut()
+    world.settle()
+    assert [router.node.local.state.dataset_id for router in routers] == [best, best]
+
+
+def test_equal_partner_ids_are_drawn_again(world):
+    routers = [world.router(), world.router()]
+    routers[1].node.local.partner_id = routers[0].node.local.partner_id
+    world.settle()
+    assert routers[0].node.local.partner_id != routers[1].node.local.partner_id
+    assert partners(routers[0]) == ["router2"]
+
+
+def test_after_a_loss_only_the_larger_id_connects(world):
+    routers = world.group(2)
+    world.cut(routers[0])
+    world.run(100)
+    world.recording = True
+    world.cut()
+    world.settle()
+    hellos = [(sender, Dso.from_wire(wire)) for sender, wire in world.messages]
+    (client,) = {sender for sender, dso in hellos if dso.primary == Type.SESSION and not dso.is_response}
+    (server,) = set(routers) - {client}
+    assert serial_greater(client.node.local.partner_id, server.node.local.partner_id, 64)
+
+
+def test_crossing_connections_leave_one(world):
+    routers = [world.router(partners=(f"[fd77::{3 - number}]:853",)) for number in (1, 2)]
+    world.settle()
+    assert sorted(session.is_client for router in routers for session in router.node.sessions) == [
+        False,
+        True,
+    ]
+
+
+def test_a_new_connection_replaces_the_partners_old_one(world):
+    first, second = world.group(2)
+    (old,) = first.node.sessions
+    second.cut_power()
+    second.start()
+    world.run(3)
+    (new,) = first.node.sessions
+    assert new is not old and "another connection" in old.ending.reason
+
+
+def test_every_address_of_a_partner_is_tried_and_a_new_one_followed(world):
+    first = world.router()
+    first.dead_addresses = [IPv6Address("fd77::dead")]
+    world.settle()
+    second = world.router()
+    world.settle()
+    world.cut(first)
+    world.run(100)
+    for number, router in enumerate((first, second), 11):
+        router.addresses[:] = [IPv6Address(f"fd77::{number}")]
+    world.cut()
+    world.settle()
+    assert second.status()["partners"][0]["address"] == "fd77::11"
+
+
+def test_an_idle_session_lives_on_keepalives_every_15_seconds(world):
+    first, _ = world.group(2)
+    sessions, world.recording = list(first.node.sessions), True
+    world.run(600)
+    assert first.node.sessions == sessions
+    assert {Dso.from_wire(wire).primary for _, wire in world.messages} == {Type.KEEPALIVE}
+    assert len(world.messages) == pytest.approx(2 * 600 / 15, abs=2)
+
+
+@pytest.mark.parametrize("other", [None, "another secret, as long"])
+def test_only_holders_of_the_secret_replicate(world, other):
+    first, second = world.group(2, secret=SECRET)
+    first.send(Device("lamp").update())
+    # The stranger is told where to connect, so the advertisement's tag does not hold it back.
+    stranger = world.router(secret=other, partners=("[fd77::1]:853",))
+    world.run(20)
+    stranger.send(Device("intruder").update())
+    world.run(60)
+    assert [list(router.table()) for router in (first, second, stranger)] == [
+        ["lamp"],
+        ["lamp"],
+        ["intruder"],
+    ]
+    assert "secret" in stranger.status()["problem"]
+
+
+def test_a_proof_is_worthless_through_a_relay(world):
+    (first,) = world.group(1, secret=SECRET)
+    first.send(Device("lamp").update())
+    first.binding = lambda: b"the certificate that a relay shows the client"
+    second = world.router(secret=SECRET)
+    world.run(6)
+    assert second.table() == {}
+    assert "same [replication] secret" in second.status()["partners"][0]["problem"]
+
+
+@pytest.mark.parametrize(
+    ("txt", "dialect"),
+    [
+        ({"join": b"yes"}, "draft"),
+        ({"xpanid": b"1"}, "apple"),
+        ({"xpanid": b"1", "priority": b"0"}, "apple"),
+        ({"xpanid": b"1", "join": b"yes", "ext": b"1"}, "otbr-srpl"),
+    ],
+)
+def test_the_txt_record_tells_the_dialect(txt, dialect):
+    assert Advert.from_txt({"dn": b"a.", "pid": b"1", "did": b"2", **txt}).dialect.name == dialect
+
+
+@pytest.mark.parametrize("txt", [{}, {"server-id": b"1"}, {"dn": b"a.", "pid": b"xyz"}, {"pid": b"1"}])
+def test_a_bad_txt_record_is_no_partner(txt):
+    with pytest.raises(AdvertError):
+        Advert.from_txt(txt)
