@@ -41,7 +41,7 @@ class Reader:
         return values
 
     def name(self) -> Name:
-        """Read a name. What a compression pointer leads to must lie wholly before the labels that led to it."""
+        """Read a name. A compression pointer's target must lie wholly before the labels that led to it."""
         data = self.data
         first = start = position = self.position
         wire = b""

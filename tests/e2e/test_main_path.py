@@ -1,6 +1,7 @@
 """From a Thread device to a controller: real processes, real Avahi, and a stand-in radio and parent."""
 
 import struct
+from concurrent.futures import ThreadPoolExecutor
 
 import dns.message
 
@@ -134,6 +135,14 @@ def test_a_thread_device_finds_the_lan_and_its_neighbours(network, mesh, border_
 
     assert eventually(browse) >= {"Controller", device.services[0].instance, "fd11:22::1", "fd00:db80::1234"}
     Browser(hub).wait_for(device.services[0].instance, addresses={"fd11:22::1"})  # Not the mesh-local one.
+
+
+def test_thirty_devices_that_start_together_all_register(mesh, border_router):
+    wait_published(router := border_router("pi"))
+    devices = [Device.matter(node) for node in range(1, 31)]
+    with ThreadPoolExecutor(len(devices)) as threads:
+        list(threads.map(lambda device: send(mesh, device.update()), devices))
+    assert router.names() == {device.name for device in devices}
 
 
 def test_hosts_stay_with_their_network(network, mesh, border_router, tmp_path):
