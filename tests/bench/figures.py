@@ -1,0 +1,204 @@
+"""The measurements. Each yields lines of the report, and takes a fresh LAN of test hosts."""
+
+import itertools
+import statistics
+import time
+from ipaddress import ip_address
+
+from otbr_srpl.wire.codes import TYPE_PTR
+from tests.bench.load import FIRST_RETRY, Load, bare_verification, cpu, devices, disk_sync, resident
+from tests.lab.process import eventually
+from tests.lab.radio import Mesh
+from tests.lab.router import Router
+from tests.mdns.lab import Tap
+from tests.mdns.simulation import MATTER, message
+
+SIZES = (100, 1000, 3000, 10_000)
+ROUNDS, RENEWALS = 5, 4000
+IDLE = 60
+
+
+def start(network, name, backend="builtin", *flags, config=None):
+    host = network.host(name, avahi=backend == "avahi")
+    router = Router(host, "--mdns", backend, *(flags or ("--link", "none")), config=config).start()
+    return router.wait_routine(), Load(("::1", router.port), host)
+
+
+def settle(router, hosts):
+    """Wait until all hosts are advertised and announced."""
+    eventually(lambda: router.status()["mdns"]["hosts"]["advertised"] == hosts, 600)
+    used = 0
+    while (now := cpu(router.process.pid)) - used > 0.005:
+        used = now
+        time.sleep(2.5)
+
+
+def fill(router, load, count):
+    population = devices(count)
+    load.must_send(population)
+    settle(router, count)
+    return population
+
+
+def renewal_cost(router, load, population, count=RENEWALS, **options):
+    """The medians of CPU for a renewal, of that in bare verifications, and of renewals a second."""
+    senders, rounds = itertools.cycle(population), []
+    for _ in range(ROUNDS):
+        wires, before = load.sign(itertools.islice(senders, count)), cpu(router.process.pid)
+        result = load.send(wires, **options)
+        cost = (cpu(router.process.pid) - before) / count
+        assert not result.failed
+        rounds.append((cost, cost / bare_verification(), result.rate))
+    return [statistics.median(column) for column in zip(*rounds, strict=True)]
+
+
+def describe(cost, ratio, rate):
+    return f"{cost * 1e6:.0f} µs of CPU, {ratio:.2f} verifications, {rate:,.0f} a second"
+
+
+def renewals(network, costs):
+    router, load = start(network, "router")
+    population = []
+    for size in SIZES:
+        new = devices(size - len(population), len(population) + 1)
+        load.must_send(new)
+        settle(router, size)
+        population += new
+        figures = renewal_cost(router, load, population)
+        costs[size] = figures[1]
+        yield f"Renewal at {size:,} hosts", describe(*figures)
+        if size == 1000:
+            yield "  one at a time", describe(*renewal_cost(router, load, population, 1000, in_flight=1))
+        yield "  resident", f"{resident(router.process.pid):.1f} MiB"
+    yield "Renewal at 10,000 hosts against 1,000", f"{costs[10_000] / costs[1000]:.2f} times"
+
+
+def avahi(network, _):
+    router, load = start(network, "router", "avahi")
+    population = fill(router, load, 1000)
+    yield "Renewal at 1,000 hosts, through Avahi", describe(*renewal_cost(router, load, population))
+    yield "  resident", f"{resident(router.process.pid):.1f} MiB"
+
+
+def registration(network, _):
+    router, load = start(network, "router", "avahi")
+    median = statistics.median(load.send(load.sign(devices(300)), interval=0.03).delays)
+    sync = disk_sync(router.folder)
+    yield (
+        "New registration, median",
+        f"{median * 1e3:.2f} ms, of which the disk's sync is {sync * 1e3:.2f} ms",
+    )
+
+
+def burst(network, _):
+    _, load = start(network, "router", "avahi")
+    result = load.send(load.sign(devices(1000)), interval=0.002)
+    late = sum(delay >= FIRST_RETRY for delay in result.delays)
+    yield "1,000 new devices in 2 s", f"{result.failed} lost, {late} late, slowest {max(result.delays):.3f} s"
+
+
+def replication(network, _):
+    first, load = start(network, "first")
+    population = fill(first, load, 1000)
+    second = Router(network.host("second"), "--mdns", "builtin", "--link", "none")
+
+    def synchronise():
+        """The time from the last look that showed no partner to the first that shows all hosts."""
+        second.start()
+        began = time.perf_counter()
+        for _ in range(6000):
+            asked, status = time.perf_counter(), second.status()
+            partners = status["replication"]["partners"]
+            if not partners:
+                began = asked
+            elif partners[0]["state"] == "routine" and status["hosts"] == 1000:
+                return time.perf_counter() - began, partners[0]
+            time.sleep(0.02)
+        raise AssertionError(second.log)
+
+    yield "A new partner syncs 1,000 hosts", f"{synchronise()[0]:.2f} s"
+    second.wait_routine(1).stop()
+    _, partner = synchronise()
+    yield "  Hosts sent between equal tables", str(partner["hosts_sent"] + partner["hosts_received"])
+    settle(second.wait_routine(1), 1000)
+    delays = []
+    for number, device in enumerate(population[:100], 1):
+        wires, began = [device.update(addresses=[f"fd12::{number:x}"])], time.perf_counter()
+        load.send(wires)
+        for _ in range(5000):
+            if second.show(device.name)["addresses"] == [str(ip_address(f"fd12::{number:x}"))]:
+                break
+        delays.append(time.perf_counter() - began)
+        time.sleep(0.05)
+    yield (
+        "A partner has an update",
+        f"median {statistics.median(delays) * 1e3:.1f} ms, slowest {max(delays) * 1e3:.1f} ms",
+    )
+
+
+def browse(network, _):
+    router, load = start(network, "router")
+    fill(router, load, 1000)
+    costs = []
+    with Tap(network.host("controller")) as tap:
+        for _ in range(ROUNDS):
+            before, seen = cpu(router.process.pid), len(tap.packets)
+            tap.send(message(questions=[(MATTER, TYPE_PTR, 1)]))
+            time.sleep(4)
+            costs.append(cpu(router.process.pid) - before)
+            found = {r.rdata for each in tap.packets[seen:] for r in each.message.answers if r.name == MATTER}
+            assert len(found) == 1000, len(found)
+    yield "Built-in answer to a browse of 1,000 hosts", f"{statistics.median(costs):.3f} s of CPU"
+    times = []
+    for _ in range(9):
+        began = time.perf_counter()
+        router.cli("status")
+        times.append(time.perf_counter() - began)
+    yield "`status` at 1,000 hosts", f"{statistics.median(times):.3f} s"
+
+
+def idle(network, _):
+    with Mesh(network.folder) as mesh:
+        router, load = start(network, "router", "avahi", "--device", mesh.radio().path)
+        router.cli("join", "--dataset", mesh.dataset)
+        eventually(lambda: router.status()["thread"]["published"])
+        fill(router, load, 1000)
+        before = cpu(router.process.pid)
+        time.sleep(IDLE)
+        share = (cpu(router.process.pid) - before) / IDLE
+        yield (
+            "Idle with 1,000 hosts, on an RCP",
+            f"{share:.3%} of a core, {resident(router.process.pid):.1f} MiB",
+        )
+
+
+def memory(network, _):
+    router, load = start(network, "router")
+    population, sizes = fill(router, load, 1000), []
+    for _ in range(100):
+        load.must_send(population * 10)
+        sizes.append(resident(router.process.pid))
+    yield (
+        "Resident after 10,000, 500,000 and 1,000,000 renewals",
+        ", ".join(f"{sizes[n]:.1f}" for n in (0, 49, 99)) + " MiB",
+    )
+
+
+FIGURES = {
+    each.__name__: each for each in (renewals, avahi, registration, burst, replication, browse, idle, memory)
+}
+
+
+def any_server(server):
+    """What can be seen from outside. It registers 1,000 hosts there."""
+    load, population = Load(server), devices(1000)
+    first = load.send(load.sign(population[:100]), in_flight=1)
+    assert first.delays, "the server accepted no update"
+    yield "New registration, median", f"{statistics.median(first.delays) * 1e3:.2f} ms"
+    for size in (100, 1000):
+        added = load.send(load.sign(population[100:size]))
+        result = load.send(load.sign(population[:size] * (3000 // size)))
+        yield (
+            f"Renewals at {size:,} hosts",
+            f"{result.rate:,.0f} a second; {added.failed + result.failed} updates failed",
+        )
