@@ -328,16 +328,16 @@ def test_the_mesh_gets_a_new_prefix(home):
 
 
 def test_subtypes(home):
-    service, browser = home.service, home.lan.browse(f"_a._sub.{home.service.type}")
-    for step, subtypes in enumerate([("_a", "_b"), ("_b", "_c"), ()]):
+    service, browser = home.service, home.lan.browse(f"_red._sub.{home.service.type}")
+    for step, subtypes in enumerate([("_red", "_green"), ("_green", "_blue"), ()]):
         service = replace(service, subtypes=subtypes)
         home.device.replace(service) if step else home.device.register(home.host, service)
         home.check_found(service)
         check_subtypes(home, service, subtypes)
     assert service.instance in browser.removals
 
-    home.device.replace(service := replace(service, subtypes=("_a",)))
-    check_subtypes(home, service, ("_a",))
+    home.device.replace(service := replace(service, subtypes=("_red",)))
+    check_subtypes(home, service, ("_red",))
     home.device.remove(service)
     check_subtypes(home, service, ())
 
@@ -347,7 +347,7 @@ def check_subtypes(home, service, expected):
 
         def found(look=look):
             return tuple(
-                s for s in ("_a", "_b", "_c") if service.instance in look(f"{s}._sub.{service.type}")
+                s for s in ("_red", "_green", "_blue") if service.instance in look(f"{s}._sub.{service.type}")
             )
 
         eventually(lambda: found() == expected, 30, lambda: f"{expected} from {look.__name__}, not {found()}")  # noqa: B023

@@ -92,7 +92,7 @@ class Connections:
 
     def _close(self, stream: DnsStream, graceful: bool) -> None:
         if graceful:
-            stream.writer.close()
+            stream.close()
             self._loop.call_later(_CLOSE_TIMEOUT, stream.abort)
         else:
             stream.abort()

@@ -20,5 +20,10 @@ class DnsStream:
         if not self.writer.is_closing():
             self.writer.write(len(message).to_bytes(2) + message)
 
+    def close(self) -> None:
+        # In Python 3.11, closing a TLS transport that is closed already makes every later call raise.
+        if not self.writer.is_closing():
+            self.writer.close()
+
     def abort(self) -> None:
         self.writer.transport.abort()

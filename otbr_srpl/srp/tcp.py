@@ -123,7 +123,7 @@ class StreamListeners:
             sessions = False
             self._handler(request(wire, respond=respond))
             await asyncio.sleep(0)  # Buffered messages would otherwise be read without a pause.
-        stream.writer.close()
+        stream.close()
         async with asyncio.timeout(self._settings.idle_timeout):
             await stream.writer.wait_closed()
 

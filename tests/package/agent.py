@@ -3,6 +3,8 @@
 import socket
 
 from tests.lab.process import eventually
+from tests.thread.otbr.agent import Agent as StandIn
+from tests.thread.otbr.leader import Leader, Loop
 
 _SOCKET = "/run/openthread-wpan0.sock"
 _POLICY = """\
@@ -14,16 +16,23 @@ _POLICY = """\
 
 
 class Agent:
-    """The real one from `programs`, as the leader of a simulated mesh."""
+    """The real one from `programs`, as the leader of a simulated mesh. Without them, the stand-in."""
 
     def __init__(self, machine, programs):
         self._machine = machine
         self._programs = programs
-        self._process = None
+        self._process = self._stand_in = None
+        if not programs:
+            leader = Leader(Loop())
+            self._stand_in = StandIn(machine.host, 0x400, leader)
+            self._stand_in.dataset = leader.dataset
         machine.path("/etc/dbus-1/system.d/otbr-agent.conf").write_text(_POLICY)
         machine.run("systemctl", "reload", "dbus")
 
     def start(self):
+        if self._stand_in:
+            self._stand_in.start()
+            return self
         host, programs = self._machine.host, self._programs
         radio = f"spinel+hdlc+forkpty://{programs}/ot-rcp?forkpty-arg=1"
         # The agent's settings and the simulated radio's go to the test host's folder and mounts.
@@ -40,7 +49,12 @@ class Agent:
         return self
 
     def kill(self):
-        self._process.kill()
+        (self._stand_in or self._process).kill()
+
+    def close(self):
+        self.kill()
+        if self._stand_in:
+            self._stand_in.loop.close()
 
     def cli(self, command):
         """A command's output. It is tried again if the agent is starting, or the service displaced us."""
@@ -62,7 +76,7 @@ class Agent:
                     pass
             return None
 
-        return eventually(ask, what=lambda: f"an answer to {command}:\n{self._process.output[-2000:]}")[0]
+        return eventually(ask, what=f"an answer to {command}")[0]
 
     @property
     def has_our_entry(self):

@@ -249,7 +249,8 @@ def beside_agent(machine_named, pytestconfig):
     machine.wait_status(lambda status: status["thread"]["link"] == "otbr" and status["thread"]["published"])
     assert agent.has_our_entry
     assert machine.log("--priority=warning") == ""
-    return machine, agent
+    yield machine, agent
+    agent.close()
 
 
 def test_only_the_service_reaches_the_agent_and_also_after_its_restart(beside_agent):

@@ -35,7 +35,7 @@ class Refusal(Exception):
 
 
 class Agent:
-    """Make it before the host's D-Bus starts. `networks` are the leaders in range."""
+    """It starts the host's D-Bus, unless one runs that admits it. `networks` are the leaders in range."""
 
     def __init__(self, host, rloc16, *networks, srp_server="auto"):
         need_programs("dbus-daemon", "dbus-send")
@@ -50,9 +50,10 @@ class Agent:
         self.joiner_hangs = False
         self._default_server = srp_server
         self._bus = self._client = None
-        folder = "/etc/dbus-1/system.d"
-        host.run("sh", "-c", f"mount -t tmpfs tmpfs {folder} && cat >{folder}/agent.conf", input=_POLICY)
-        host.start_dbus()
+        if not (self.root / "run/dbus/system_bus_socket").exists():
+            folder = "/etc/dbus-1/system.d"
+            host.run("sh", "-c", f"mount -t tmpfs tmpfs {folder} && cat >{folder}/agent.conf", input=_POLICY)
+            host.start_dbus()
 
     def start(self):
         self.loop.run(self._start())
