@@ -30,7 +30,10 @@ class Home:
         host, addresses = host or self.host, addresses or self.addresses
         self.lan.wait_found(service, host, addresses)
         assert service.instance in self.lan.instances(service.type)
-        assert service.instance in self.device.browse(service.type)
+        if self.router.dns_server == "firmware":
+            return
+        if self.router.dns_server == "service":
+            assert service.instance in self.device.browse(service.type)
         found = self.device.resolve_service(service.instance, service.type)
         assert (found.host, found.port, found.txt) == (host, service.port, service.txt)
         assert self.device.resolve(host) == addresses
@@ -247,7 +250,8 @@ def test_more_services_than_fit_one_update(home):
     assert len(home.router.host(home.host)["services"]) == len(services)
     for service in services:
         home.lan.wait_found(service, home.host, home.addresses)
-    assert set(home.device.browse(home.service.type)) >= {service.instance for service in services}
+    if home.router.dns_server == "service":
+        assert set(home.device.browse(home.service.type)) >= {service.instance for service in services}
 
 
 def test_a_device_reboots_as_matter_does(home):
@@ -343,7 +347,7 @@ def test_subtypes(home):
 
 
 def check_subtypes(home, service, expected):
-    for look in (home.lan.instances, home.device.browse):
+    for look in [home.lan.instances] + [home.device.browse] * (home.router.dns_server == "service"):
 
         def found(look=look):
             return tuple(

@@ -14,9 +14,12 @@ from tests.lab.process import Process
 
 # Neither ssh nor sudo passes SIGKILL on, so the program names its own process ID.
 # It is killed when its standard input closes: a rig that dies leaves nothing running.
+# The watcher is no child of the program, since otbr-agent waits for its children when it stops.
 _LAUNCH = """\
 exec 3<&0
-(read -r _ <&3; read -r _ _ _ parent _ </proc/self/stat; [ "$parent" = $$ ] && kill -9 $$) >/dev/null 2>&1 &
+started() { sed 's/.*) //' /proc/$$/stat | cut -d' ' -f20; }
+born=$(started)
+( (read -r _ <&3; [ "$(started)" = "$born" ] && kill -9 $$) >/dev/null 2>&1 & )
 echo "pid $$" >&2
 exec "$@" </dev/null 3<&-
 """
@@ -150,6 +153,7 @@ class NamespaceMachine(Machine):
     def processes(self):
         """The command line of each process on this host, by process ID."""
         own, found = os.readlink(f"/proc/{self.host.pid}/ns/net"), {}
+        assert own != os.readlink("/proc/self/ns/net"), "the host has no namespace of its own"
         for folder in Path("/proc").glob("[0-9]*"):
             with contextlib.suppress(OSError):
                 if os.readlink(folder / "ns/net") == own and int(folder.name) != self.host.pid:

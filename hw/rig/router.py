@@ -21,10 +21,11 @@ class Router:
     def start(self):
         """Start the service, and wait until it answers."""
         assert not self.running
-        self.machine.write(self.config_file, self.config)
-        flags = ["--config", self.config_file, "--link", _LINK_FLAG[self.link]]
+        thread = f'[thread]\nlink = "{_LINK_FLAG[self.link]}"\n'  # In the file, for `hand-back` too.
         if self.link in ("rcp", "ncp"):
-            flags += ["--device", self.dongle.path]
+            thread += f'device = "{self.dongle.path}"\n'
+        self.machine.write(self.config_file, thread + self.config.replace("[thread]\n", ""))
+        flags = ["--config", self.config_file]
         if self.machine.interface:
             flags += ["--interface", self.machine.interface]
         self.process = self.spawn_cli("run", *flags, *self.flags)
@@ -85,6 +86,13 @@ class Router:
     @property
     def thread(self):
         return self.status()["thread"]
+
+    @property
+    def dns_server(self):
+        """Who answers devices' queries. An agent gives one instance for a browse; firmware knows no names."""
+        if self.link == "ncp" and "OT_DNSSD_SERVER" in (self.thread["problem"] or ""):
+            return "firmware"
+        return "agent" if self.agent else "service"
 
     def hosts(self):
         return json.loads(self.cli("list", "--json").stdout)

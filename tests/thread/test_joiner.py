@@ -118,4 +118,5 @@ async def test_commissioning_runs_from_discovery_to_the_dataset(monkeypatch):
     steps = []
     dataset = await commission(Radio(), EUI64, "J01NME", 60, steps.append)
     assert (dataset.network_key, dataset.channel) == (HOME.network_key, HOME.channel)
+    assert EUI64.hex() in steps[0]
     assert 'Authenticating with the commissioner of "Home-Mesh"' in steps

@@ -113,7 +113,7 @@ async def be_admitted(
 
     try:
         async with asyncio.timeout(timeout):
-            say("Looking for a commissioner")
+            say(f"Looking for a commissioner that admits EUI-64 {eui64.hex()}")
             refusals: dict[tuple[bytes, int], Failure] = {}
             while True:
                 routers = [router for router in await discover() if any(router.steering_data)]

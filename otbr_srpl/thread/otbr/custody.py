@@ -12,7 +12,7 @@ import json
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from otbr_srpl.system.files import write_private
@@ -34,6 +34,7 @@ _log = logging.getLogger(__name__)
 class _Debt:
     srp_server: str | None = None  # How the agent's SRP server was set, while it is off for us.
     thread_stopped: bool = False  # Thread was running, and is stopped for a join.
+    dataset: str | None = field(default=None, repr=False)  # The agent's own, in hex, while it is cleared.
 
 
 class Custody:
@@ -43,7 +44,8 @@ class Custody:
 
     @property
     def thread_stopped(self) -> bool:
-        return self._read().thread_stopped
+        debt = self._read()
+        return debt.thread_stopped or debt.dataset is not None
 
     async def hand_back(self) -> None:
         """Undo everything in a session of its own. If nothing was taken, the agent is not even asked."""
@@ -55,8 +57,8 @@ class Custody:
                     await self.release(cli)
                     await self.resume_thread(cli)
                 return
-            except AgentAbsent:  # None of it survives the agent.
-                await self._write(_Debt())
+            except AgentAbsent:
+                await self.forget()
             except Interrupted:
                 if not attempts_left:
                     raise
@@ -97,18 +99,29 @@ class Custody:
             await self._write(replace(self._read(), thread_stopped=True), needed=True)
             await cli("thread stop")
 
+    async def clear_network(self, cli: Cli) -> None:
+        """The joiner looks only in the agent's own PAN, and clearing that erases the agent's dataset."""
+        if dataset := await _active_dataset(cli):
+            await self._write(replace(self._read(), dataset=dataset), needed=True)
+        await cli("panid 0xffff")
+
     async def resume_thread(self, cli: Cli) -> None:
-        """Start Thread if we stopped it. The agent returns to the dataset that it has stored."""
+        """Start Thread if we stopped it: on the network that the agent has joined, or else on its old one."""
         if self.thread_stopped:
+            debt = self._read()
             with contextlib.suppress(CommandError):  # A build without a joiner.
                 await cli("joiner stop")
-            await cli("ifconfig up")
-            await cli("thread start")
-            await self._write(replace(self._read(), thread_stopped=False))
+            if debt.dataset and not await _active_dataset(cli):
+                await cli(f"dataset set active {debt.dataset}")
+            if debt.thread_stopped:
+                await cli("ifconfig up")
+                await cli("thread start")
+            await self._write(replace(debt, thread_stopped=False, dataset=None))
 
     async def forget(self) -> None:
-        """The agent is gone, or has no network to return to, so nothing is owed."""
-        await self._write(_Debt())
+        """The agent is gone, or has left its network. Only the loss of its dataset would outlast that."""
+        debt = self._read()
+        await self._write(replace(debt, srp_server=None) if debt.dataset else _Debt())
 
     async def _take(self, cli: Cli, mode: str, entries: list[ServiceEntry]) -> None:
         debt = self._read()
@@ -123,7 +136,8 @@ class Custody:
         try:
             fields = json.loads(self._file.read_bytes())
             if fields["srp_server"] in (None, *_RESTORE):
-                return _Debt(fields["srp_server"], fields["thread_stopped"] is True)
+                dataset = fields.get("dataset") and bytes.fromhex(fields["dataset"]).hex()
+                return _Debt(fields["srp_server"], fields["thread_stopped"] is True, dataset or None)
         except (FileNotFoundError, NotADirectoryError):
             return _Debt()
         except PermissionError:
@@ -156,6 +170,15 @@ class _Unrecorded(LinkError):
 def _any_of_ours(entries: list[ServiceEntry]) -> bool:
     """No other program names an anycast locator in a preferred entry."""
     return any(named and is_service_locator(named[0]) for named in map(endpoint_of, entries))
+
+
+async def _active_dataset(cli: Cli) -> str | None:
+    try:
+        return await cli.value("dataset active -x")
+    except CommandError as error:
+        if error.name != "NotFound":
+            raise
+        return None
 
 
 async def _server_mode(cli: Cli) -> str:

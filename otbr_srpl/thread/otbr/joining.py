@@ -28,11 +28,7 @@ async def set_dataset(cli: Cli, dataset: Dataset) -> None:
         await cli(f"dataset set active {dataset.to_wire().hex()}")
     except CommandError as error:
         raise LinkError(f"otbr-agent refuses the dataset ({printable(error.name)}); copy it again") from None
-    await drop_pending_dataset(cli)
-
-
-async def drop_pending_dataset(cli: Cli) -> None:
-    """One that the old network left behind would take the agent back there when its timer ends."""
+    # A pending one that the old network left behind would take the agent back there when its timer ends.
     with contextlib.suppress(CommandError):  # There is none.
         await cli("dataset pending -x")
         await cli("dataset clear")
@@ -49,9 +45,7 @@ async def commission(cli: Cli, pskd: str, timeout: float, progress: Progress) ->
         async with asyncio.timeout(timeout):
             while failure := await _attempt(cli, pskd):
                 if failure == "Security":
-                    raise LinkError(
-                        "the commissioner has another PSKd for this router; check it on both sides"
-                    )
+                    raise LinkError(f"the PSKd is wrong: the commissioner has another one for EUI-64 {eui64}")
                 if failure != last:
                     found = (
                         "no commissioner yet" if failure == "NotFound" else f"the attempt failed ({failure})"

@@ -131,13 +131,13 @@ class OtbrLink(Link):
     async def join_pskd(self, pskd: str, timeout: float, progress: Progress) -> None:
         async with self._session() as cli:
             await self._stop_thread(cli)
+            await self._custody.clear_network(cli)
             try:
                 await joining.commission(cli, pskd, timeout, progress)
             except (LinkError, asyncio.CancelledError):
                 with contextlib.suppress(LinkError):
                     await cli("joiner stop")
                 raise
-            await joining.drop_pending_dataset(cli)
             await cli("thread start")
 
     async def scan(self) -> list[FoundNetwork]:

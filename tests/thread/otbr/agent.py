@@ -75,6 +75,7 @@ class Agent:
     async def _start(self):
         self.server, self.local, self.addresses, self.up = self._default_server, {}, set(), False
         self._alocs, self._running = [], False
+        self.pan_id = self.dataset.pan_id if self.dataset else 0xFFFF
         self._tun = self.host.call(_open_tun)
         asyncio.get_running_loop().add_reader(self._tun, self._read_tun)
         self.socket.unlink(missing_ok=True)
@@ -205,7 +206,8 @@ class Agent:
                     writer.write(f"Join {self._join(command.split()[2])}\r\n".encode())
 
     def _join(self, pskd):
-        network = next((network for network in self.networks if network.pskd), None)
+        pans = (network for network in self.networks if self.pan_id in (0xFFFF, network.dataset.pan_id))
+        network = next((network for network in pans if network.pskd), None)
         if not network or network.pskd != pskd:
             return "failed [Security]" if network else "failed [NotFound]"
         self._set_dataset(network.dataset)
@@ -213,6 +215,7 @@ class Agent:
 
     def _set_dataset(self, dataset):
         self.dataset = dataset
+        self.pan_id = dataset.pan_id if dataset else self.pan_id
         self._signal("ActiveDatasetTlvs")
 
     def _execute(self, command):
@@ -227,8 +230,11 @@ class Agent:
                 self.up = state == "up"
             case ["thread", "start"] | ["joiner", "start", _] | ["discover"] if not self.up:
                 raise Refusal("InvalidState")
-            case ["joiner", "start", _] | ["networkkey" | "pskc", _] if self._running:
+            case ["joiner", "start", _] | ["networkkey" | "pskc" | "panid", _] if self._running:
                 raise Refusal("InvalidState")
+            case ["panid", number]:
+                self.pan_id, self.pending = int(number, 16), None
+                self._set_dataset(None)
             case ["thread", "start"]:
                 if not self._running:
                     self._attach()
@@ -262,10 +268,10 @@ class Agent:
                     self._set_dataset(dataset)
                 else:
                     self.pending = dataset
-            case ["pending", "-x"]:
-                if not self.pending:
+            case [which, "-x"]:
+                if not (dataset := self.dataset if which == "active" else self.pending):
                     raise Refusal("NotFound")
-                return [self.pending.to_wire().hex()]
+                return [dataset.to_wire().hex()]
             case ["commit", "active"]:  # The buffer is never anything but clear.
                 self._set_dataset(None)
             case ["commit", "pending"]:

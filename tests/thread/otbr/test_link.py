@@ -156,7 +156,12 @@ def test_entries_left_by_a_service_whose_record_is_lost_are_removed(leader, new_
     serving(first := serve(agent), leader)
     first.crash()
     record = first.state_dir / custody.FILE_NAME
-    assert json.loads(record.read_text()) == {"format": 1, "srp_server": "auto", "thread_stopped": False}
+    assert json.loads(record.read_text()) == {
+        "format": 1,
+        "srp_server": "auto",
+        "thread_stopped": False,
+        "dataset": None,
+    }
     record.unlink() if content is None else record.write_text(content)
     serve(agent, offer=None)
     eventually(lambda: list(leader.services) == OWN_SERVER and agent.server == "auto")
@@ -375,7 +380,7 @@ def test_a_commissioner_that_comes_late_admits_the_router(leader, new_agent, ser
 @pytest.mark.parametrize(
     ("pskd", "hangs", "message"),
     [
-        ("AN0THER", False, "another PSKd"),
+        ("AN0THER", False, "the PSKd is wrong"),
         (None, False, "no commissioner in range .* 18b4300000000400"),
         ("J01NME", True, "timed out"),
     ],
@@ -409,6 +414,25 @@ def test_thread_runs_again_however_commissioning_is_cut_off(leader, new_agent, s
         agent.refused = {}
         asyncio.run(hand_back(service.settings, service.state_dir))
     eventually(lambda: agent.role == "child")
+
+
+def test_a_commissioner_of_another_pan_is_found(leader, other, new_agent, serve):
+    serving(service := serve(new_agent(other)), leader)
+    other.pskd = "J01NME"
+    service.ask("join_pskd", "J01NME", 60, lambda _: None)
+    serving(service, other)
+
+
+def test_an_agent_that_dies_while_commissioning_gets_its_network_back(leader, new_agent, serve):
+    agent = new_agent()
+    agent.joiner_hangs = True
+    serving(service := serve(agent), leader)
+    joining = service.loop.start(service.mesh.join_pskd("J01NME", 100, lambda _: None))
+    eventually(lambda: "joiner start J01NME" in agent.commands)
+    agent.kill()
+    assert isinstance(joining.exception(60), LinkError) and agent.dataset is None
+    agent.start()
+    serving(service, leader)
 
 
 def test_scan_lists_networks_and_leaves_the_interface_down(other, new_agent, serve):
