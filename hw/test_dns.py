@@ -52,7 +52,7 @@ def test_a_device_finds_a_service_on_the_lan(bench, link):
     found = lamp.resolve_service(controller.instance, controller.type)
     assert (found.host, found.port, found.txt) == (on_the_lan.host, controller.port, controller.txt)
     assert found.addresses
-    assert found.addresses <= lamp.resolve(found.host) <= on_the_lan.addresses
+    assert found.addresses <= lamp.resolve(found.host) <= bench.lan.lookup(controller).addresses
     assert not any(address.startswith("fe80:") for address in lamp.resolve(found.host))
 
     publisher.stop()

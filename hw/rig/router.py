@@ -108,7 +108,8 @@ class Router:
     def join(self, dataset=None):
         self.cli("join", "--dataset", "-", input=dataset or self._bench.dataset, timeout=180)
 
-    def wait_published(self, timeout=120.0):
+    def wait_published(self, timeout=200.0):
+        """An agent that may soon become a router holds its entries back, for up to two minutes."""
         self._wait(lambda: self.thread["published"], "publish its entry", timeout)
 
     def wait_routine(self, partners=0, timeout=120.0):

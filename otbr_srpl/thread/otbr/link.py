@@ -179,7 +179,11 @@ class OtbrLink(Link):
                     partition_id=await bus.get("PartitionID", int),
                     network_data=await bus.get("NetworkData", bytes) or b"",
                 )
-            elif role == "disabled" and seen.extended_pan_id and not self._job:
+            elif (
+                role == "disabled"
+                and seen.extended_pan_id
+                and not (self._job or self._custody.thread_stopped)
+            ):
                 seen = replace(seen, problem="otbr-agent has stopped Thread; run `ot-ctl thread start`")
             self._blind = False
         except LinkError as error:
