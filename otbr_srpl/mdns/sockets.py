@@ -10,6 +10,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import errno
+import logging
 import os
 import socket
 import struct
@@ -32,6 +33,8 @@ _BATCH = 32  # Datagrams read before timers and other sockets get their turn.
 _MAX_DELAY = 10.0  # The kernel stamps with the wall clock; a longer delay is taken for a step of that clock.
 
 Receiver = Callable[[bytes, Origin], None]
+
+_log = logging.getLogger(__name__)
 
 
 class Sockets:
@@ -58,13 +61,15 @@ class Sockets:
         links = list(links)
         for link in [link for link in self._groups if link not in links]:
             self._close(self._groups.pop(link))
-        self.errors = {}
+        known, self.errors = self.errors, {}
         for link in links:
             if link not in self._groups:
                 try:
                     self._groups[link] = self._open(link.version, link)
                 except OSError as error:
                     self.errors[link] = error
+                    if link not in known:
+                        _log.warning("cannot use mDNS over IPv%d: %s", link.version, error.strerror)
 
     def take_unicast(self, wanted: bool) -> None:
         """Listen for queries to our own addresses (RFC 6762 5.5), unless another program does."""

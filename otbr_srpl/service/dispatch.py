@@ -142,4 +142,9 @@ class Dispatcher:
 
 
 def _origin(request: Request) -> str:
-    return f"{request.source} ({request.transport})"
+    return _describe(request.source, request.transport)
+
+
+@functools.lru_cache(maxsize=2048)  # Writing an IPv6 address costs a tenth of a verification.
+def _describe(source: Address, transport: str) -> str:
+    return f"{source} ({transport})"

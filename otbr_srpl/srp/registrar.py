@@ -4,6 +4,7 @@ The order of the checks is RFC 9665's: the message (3.3.1), the names (3.3.3), t
 changes until all have passed.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,13 +13,16 @@ from otbr_srpl.srp.errors import UpdateError
 from otbr_srpl.srp.model import Update
 from otbr_srpl.srp.policy import Policy
 from otbr_srpl.srp.registry import Registry
+from otbr_srpl.srp.renewals import RenewalReader
 from otbr_srpl.srp.settings import SrpSettings
-from otbr_srpl.srp.update import OPTION_UPDATE_LEASE, parse_update
+from otbr_srpl.srp.update import OPTION_UPDATE_LEASE
 from otbr_srpl.wire.codes import CLASS_IN, FLAG_QR, OPCODE_UPDATE, TYPE_SOA, Rcode
 from otbr_srpl.wire.message import HEADER, QUESTION_FIELDS, RECORD_FIELDS
 from otbr_srpl.wire.name import DEFAULT_SERVICE_ARPA, Name
 from otbr_srpl.wire.rdata import UDP_PAYLOAD_SIZE, opt_record
 from otbr_srpl.wire.writer import error_reply
+
+_SPARE_READINGS = 64  # Beside one for each host: some renew in several updates.
 
 
 class Outcome(NamedTuple):
@@ -40,6 +44,7 @@ class Registrar:
         self._registry = registry
         self._settings = settings
         self._wall_clock = wall_clock
+        self._reader = RenewalReader(settings.max_compression_depth)
 
     def handle(self, wire: bytes, source: str, now: float) -> Outcome:
         """Process an UPDATE request that has at least a header."""
@@ -47,14 +52,16 @@ class Registrar:
         try:
             if len(wire) > self._settings.max_message_size:
                 raise UpdateError(Rcode.REFUSED, f"its {len(wire)} bytes exceed [srp] max_message_size")
-            update = parse_update(wire, self._settings.max_compression_depth)
+            update, token = self._reader.read(wire)
             self._check(update, now)
             lease, key_lease = self.policy.grant(update)
             self._registry.accept(update, lease, key_lease, now, source)
+            self._reader.keep(update, token, len(self._registry.hosts) + _SPARE_READINGS)
         except UpdateError as error:
             host = update.host if update else error.host
             return Outcome(error_reply(wire, error.rcode), host, error)
-        return Outcome(_success(update, lease, key_lease), update.host, None)
+        reply = _success(update.zone.wire, lease, None if update.short_lease_option else key_lease)
+        return Outcome(wire[:2] + reply, update.host, None)
 
     def _check(self, update: Update, now: float) -> None:
         if update.zone not in (DEFAULT_SERVICE_ARPA, self.zone):
@@ -67,14 +74,15 @@ class Registrar:
         sig0.verify(update, key)
 
 
-def _success(update: Update, lease: int, key_lease: int) -> bytes:
-    """NOERROR with the granted leases, in the size that was received (RFC 9664 4.3)."""
-    leases = lease.to_bytes(4) + (b"" if update.short_lease_option else key_lease.to_bytes(4))
+@functools.lru_cache(maxsize=16)  # Nearly all devices ask for the same leases.
+def _success(zone: bytes, lease: int, key_lease: int | None) -> bytes:
+    """NOERROR with the granted leases (RFC 9664 4.3), without the message ID."""
+    leases = lease.to_bytes(4) + (b"" if key_lease is None else key_lease.to_bytes(4))
     name, rtype, rclass, ttl, rdata = opt_record(UDP_PAYLOAD_SIZE, [(OPTION_UPDATE_LEASE, leases)])
     return b"".join(
         (
-            HEADER.pack(int.from_bytes(update.wire[:2]), FLAG_QR | OPCODE_UPDATE << 11, 1, 0, 0, 1),
-            update.zone.wire + QUESTION_FIELDS.pack(TYPE_SOA, CLASS_IN),
+            HEADER.pack(0, FLAG_QR | OPCODE_UPDATE << 11, 1, 0, 0, 1)[2:],
+            zone + QUESTION_FIELDS.pack(TYPE_SOA, CLASS_IN),
             name.wire + RECORD_FIELDS.pack(rtype, rclass, ttl, len(rdata)) + rdata,
         )
     )

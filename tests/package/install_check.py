@@ -307,6 +307,7 @@ def test_it_runs_without_systemd(network, root, architecture):
         device = Device.matter(1)
         register(device, machine)
         assert names(machine) == {device.name}
-        lan = AvahiWatcher(network.host("controller"), "_matter._tcp")
-        lan.wait_for(device.services[0].instance, 120, addresses=device.addresses)
+        if architecture == roots.run("dpkg", "--print-architecture"):  # qemu-user lacks IP_MULTICAST_IF.
+            lan = AvahiWatcher(network.host("controller"), "_matter._tcp")
+            lan.wait_for(device.services[0].instance, 120, addresses=device.addresses)
         assert "Traceback" not in service.output
