@@ -26,27 +26,41 @@ _ECDSA: dict[int, tuple[ec.EllipticCurve, ec.ECDSA, int]] = {
 _KEY_PROTOCOL = 3
 
 
-def is_valid(key: Key, signature: bytes, data: bytes) -> bool:
-    """Whether `key` made `signature` over `data`. Raises `ValueError` if the key is unusable."""
-    try:
-        if key.algorithm in _ECDSA:
-            curve, scheme, size = _ECDSA[key.algorithm]
-            public = ec.EllipticCurvePublicKey.from_encoded_point(curve, b"\x04" + key.public_key)
-            if len(signature) != 2 * size:
-                return False
-            r, s = int.from_bytes(signature[:size]), int.from_bytes(signature[size:])
-            public.verify(utils.encode_dss_signature(r, s), data, scheme)
-        elif key.algorithm == Algorithm.ED25519:
-            ed25519.Ed25519PublicKey.from_public_bytes(key.public_key).verify(signature, data)
-        elif key.algorithm == Algorithm.ED448:
-            ed448.Ed448PublicKey.from_public_bytes(key.public_key).verify(signature, data)
-        else:
-            raise ValueError(f"algorithm {key.algorithm} is not supported; 13 to 16 are")
-    except InvalidSignature:
-        return False
-    except UnsupportedAlgorithm:
-        raise ValueError(f"this system's OpenSSL lacks algorithm {key.algorithm}") from None
-    return True
+class PublicKey:
+    """A KEY record, ready to verify with. Raises `ValueError` if the key is unusable."""
+
+    __slots__ = ("_algorithm", "_loaded")
+
+    def __init__(self, key: Key) -> None:
+        self._algorithm = key.algorithm
+        self._loaded: ec.EllipticCurvePublicKey | ed25519.Ed25519PublicKey | ed448.Ed448PublicKey
+        try:
+            if key.algorithm in _ECDSA:
+                curve = _ECDSA[key.algorithm][0]
+                self._loaded = ec.EllipticCurvePublicKey.from_encoded_point(curve, b"\x04" + key.public_key)
+            elif key.algorithm == Algorithm.ED25519:
+                self._loaded = ed25519.Ed25519PublicKey.from_public_bytes(key.public_key)
+            elif key.algorithm == Algorithm.ED448:
+                self._loaded = ed448.Ed448PublicKey.from_public_bytes(key.public_key)
+            else:
+                raise ValueError(f"algorithm {key.algorithm} is not supported; 13 to 16 are")
+        except UnsupportedAlgorithm:
+            raise ValueError(f"this system's OpenSSL lacks algorithm {key.algorithm}") from None
+
+    def made(self, signature: bytes, data: bytes) -> bool:
+        """Whether this key made `signature` over `data`."""
+        try:
+            if isinstance(self._loaded, ec.EllipticCurvePublicKey):
+                _, scheme, size = _ECDSA[self._algorithm]
+                if len(signature) != 2 * size:
+                    return False
+                r, s = int.from_bytes(signature[:size]), int.from_bytes(signature[size:])
+                self._loaded.verify(utils.encode_dss_signature(r, s), data, scheme)
+            else:
+                self._loaded.verify(signature, data)
+        except InvalidSignature:
+            return False
+        return True
 
 
 class PrivateKey:

@@ -10,19 +10,21 @@ from typing import NamedTuple
 
 from otbr_srpl.srp import sig0
 from otbr_srpl.srp.errors import UpdateError
-from otbr_srpl.srp.model import Update
+from otbr_srpl.srp.keys import PublicKey
+from otbr_srpl.srp.model import Key, Update
 from otbr_srpl.srp.policy import Policy
 from otbr_srpl.srp.registry import Registry
 from otbr_srpl.srp.renewals import RenewalReader
 from otbr_srpl.srp.settings import SrpSettings
 from otbr_srpl.srp.update import OPTION_UPDATE_LEASE
+from otbr_srpl.system.bounds import remember
 from otbr_srpl.wire.codes import CLASS_IN, FLAG_QR, OPCODE_UPDATE, TYPE_SOA, Rcode
 from otbr_srpl.wire.message import HEADER, QUESTION_FIELDS, RECORD_FIELDS
 from otbr_srpl.wire.name import DEFAULT_SERVICE_ARPA, Name
 from otbr_srpl.wire.rdata import UDP_PAYLOAD_SIZE, opt_record
 from otbr_srpl.wire.writer import error_reply
 
-_SPARE_READINGS = 64  # Beside one for each host: some renew in several updates.
+_SPARE = 64  # Readings and keys kept beside one for each host: some renew in several updates.
 
 
 class Outcome(NamedTuple):
@@ -45,6 +47,7 @@ class Registrar:
         self._settings = settings
         self._wall_clock = wall_clock
         self._reader = RenewalReader(settings.max_compression_depth)
+        self._keys: dict[Key, PublicKey] = {}
 
     def handle(self, wire: bytes, source: str, now: float) -> Outcome:
         """Process an UPDATE request that has at least a header."""
@@ -56,7 +59,7 @@ class Registrar:
             self._check(update, now)
             lease, key_lease = self.policy.grant(update)
             self._registry.accept(update, lease, key_lease, now, source)
-            self._reader.keep(update, token, len(self._registry.hosts) + _SPARE_READINGS)
+            self._reader.keep(update, token, len(self._registry.hosts) + _SPARE)
         except UpdateError as error:
             host = update.host if update else error.host
             return Outcome(error_reply(wire, error.rcode), host, error)
@@ -71,7 +74,8 @@ class Registrar:
         timed = update.signature.inception or update.signature.expiration
         if timed and self._settings.check_signature_time and (wall_time := self._wall_clock()) is not None:
             sig0.check_time(update, wall_time)
-        sig0.verify(update, key)
+        loaded = sig0.verify(update, key, self._keys.get(key))
+        remember(self._keys, key, loaded, len(self._registry.hosts) + _SPARE)
 
 
 @functools.lru_cache(maxsize=16)  # Nearly all devices ask for the same leases.

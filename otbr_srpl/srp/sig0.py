@@ -1,7 +1,7 @@
 """SIG(0) transaction signatures (RFC 2931)."""
 
 from otbr_srpl.srp.errors import UpdateError
-from otbr_srpl.srp.keys import PrivateKey, is_valid
+from otbr_srpl.srp.keys import PrivateKey, PublicKey
 from otbr_srpl.srp.model import Key, Update
 from otbr_srpl.srp.update import SIG_FIELDS
 from otbr_srpl.system.text import duration
@@ -15,8 +15,11 @@ class BadSignatureError(UpdateError):
     """The signature was checked, at some cost, and is wrong."""
 
 
-def verify(update: Update, key: Key) -> None:
-    """Raise `UpdateError` unless `key` signed the update. The key tag is ignored: OpenThread leaves it 0."""
+def verify(update: Update, key: Key, loaded: PublicKey | None = None) -> PublicKey:
+    """Raise `UpdateError` unless `key` signed the update. The key tag is ignored: OpenThread leaves it 0.
+
+    The result may be given as `loaded` with the same key, which saves up to half a verification.
+    """
     algorithm, _, _, prefix, value, offset = update.signature
     if algorithm != key.algorithm:
         rule = f"the signature uses algorithm {algorithm} and the KEY {key.algorithm}"
@@ -26,10 +29,11 @@ def verify(update: Update, key: Key) -> None:
     # names are in upper case.
     canonical = prefix[: SIG_FIELDS.size] + prefix[SIG_FIELDS.size :].lower()
     try:
-        if is_valid(key, value, prefix + message):
-            return
-        if canonical != prefix and is_valid(key, value, canonical + message):
-            return
+        loaded = loaded or PublicKey(key)
+        if loaded.made(value, prefix + message):
+            return loaded
+        if canonical != prefix and loaded.made(value, canonical + message):
+            return loaded
     except ValueError as error:
         raise BadSignatureError(Rcode.REFUSED, f"the KEY is unusable: {error}", update.host) from None
     raise BadSignatureError(Rcode.REFUSED, "the SIG(0) signature is wrong", update.host)

@@ -40,3 +40,11 @@ def test_a_renewal_is_not_parsed_again_but_its_signature_is_checked(monkeypatch)
     renewal = device.update()
     bench.refuse(renewal[:-64] + bytes(range(1, 65)), Rcode.REFUSED, "signature is wrong")
     bench.accept(renewal)
+
+
+def test_a_key_that_is_kept_loaded_vouches_for_no_other():
+    bench, victim, forger = Bench(), Device.matter(1), Device.matter(2)
+    bench.accept(victim.update())
+    bench.accept(forger.update())
+    forger.key.public, victim.key = victim.key.public, forger.key
+    bench.refuse(victim.update(), Rcode.REFUSED, "signature is wrong")
