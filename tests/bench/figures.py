@@ -1,5 +1,6 @@
 """The measurements. Each yields lines of the report, and takes a fresh LAN of test hosts."""
 
+import contextlib
 import itertools
 import statistics
 import time
@@ -7,6 +8,7 @@ from ipaddress import ip_address
 
 from otbr_srpl.wire.codes import TYPE_PTR
 from tests.bench.load import FIRST_RETRY, Load, bare_verification, cpu, devices, disk_sync, resident
+from tests.lab.network import Network
 from tests.lab.process import eventually
 from tests.lab.radio import Mesh
 from tests.lab.router import Router
@@ -14,7 +16,8 @@ from tests.mdns.lab import Tap
 from tests.mdns.simulation import MATTER, message
 
 SIZES = (100, 1000, 3000, 10_000)
-ROUNDS, RENEWALS = 5, 4000
+ROUNDS, RENEWALS = 9, 4000
+SPACING = 0.03  # Between new registrations.
 IDLE = 60
 
 
@@ -40,54 +43,73 @@ def fill(router, load, count):
     return population
 
 
-def renewal_cost(router, load, population, count=RENEWALS, **options):
-    """The medians of CPU for a renewal, of that in bare verifications, and of renewals a second."""
-    senders, rounds = itertools.cycle(population), []
-    for _ in range(ROUNDS):
-        wires, before = load.sign(itertools.islice(senders, count)), cpu(router.process.pid)
-        result = load.send(wires, **options)
-        cost = (cpu(router.process.pid) - before) / count
+class Renewing:
+    """A router with `size` hosts, which renew in turn."""
+
+    def __init__(self, network, size, backend="builtin"):
+        self._router, self._load = start(network, "router", backend)
+        self._senders = itertools.cycle(fill(self._router, self._load, size))
+
+    def round(self, count=RENEWALS, **options):
+        """The CPU for a renewal, that in bare verifications, and renewals a second."""
+        wires, pid = self._load.sign(itertools.islice(self._senders, count)), self._router.process.pid
+        bare, before = bare_verification(1000), cpu(pid)
+        result = self._load.send(wires, **options)
+        cost = (cpu(pid) - before) / count
         assert not result.failed
-        rounds.append((cost, cost / bare_verification(), result.rate))
+        return cost, cost / statistics.mean((bare, bare_verification(1000))), result.rate
+
+    def resident(self):
+        return f"{resident(self._router.process.pid):.1f} MiB"
+
+
+def medians(rounds):
     return [statistics.median(column) for column in zip(*rounds, strict=True)]
 
 
-def describe(cost, ratio, rate):
+def describe(rounds):
+    cost, ratio, rate = medians(rounds)
     return f"{cost * 1e6:.0f} µs of CPU, {ratio:.2f} verifications, {rate:,.0f} a second"
 
 
 def renewals(network, costs):
-    router, load = start(network, "router")
-    population = []
-    for size in SIZES:
-        new = devices(size - len(population), len(population) + 1)
-        load.must_send(new)
-        settle(router, size)
-        population += new
-        figures = renewal_cost(router, load, population)
-        costs[size] = figures[1]
-        yield f"Renewal at {size:,} hosts", describe(*figures)
-        if size == 1000:
-            yield "  one at a time", describe(*renewal_cost(router, load, population, 1000, in_flight=1))
-        yield "  resident", f"{resident(router.process.pid):.1f} MiB"
+    """The sizes take turns, each on a LAN of its own, so that a machine's changing speed favours none."""
+    with contextlib.ExitStack() as stack:
+        routers = {}
+        for size in SIZES:
+            (folder := network.folder / str(size)).mkdir()
+            routers[size] = Renewing(stack.enter_context(Network(folder)), size)
+        turns = [{size: router.round() for size, router in routers.items()} for _ in range(ROUNDS)]
+        for size, router in routers.items():
+            rounds = [turn[size] for turn in turns]
+            costs[size] = medians(rounds)[1]
+            yield f"Renewal at {size:,} hosts", describe(rounds)
+            if size == 1000:
+                yield "  one at a time", describe(router.round(1000, in_flight=1) for _ in range(ROUNDS))
+            yield "  resident", router.resident()
     yield "Renewal at 10,000 hosts against 1,000", f"{costs[10_000] / costs[1000]:.2f} times"
 
 
 def avahi(network, _):
-    router, load = start(network, "router", "avahi")
-    population = fill(router, load, 1000)
-    yield "Renewal at 1,000 hosts, through Avahi", describe(*renewal_cost(router, load, population))
-    yield "  resident", f"{resident(router.process.pid):.1f} MiB"
+    router = Renewing(network, 1000, "avahi")
+    yield "Renewal at 1,000 hosts, through Avahi", describe(router.round() for _ in range(ROUNDS))
+    yield "  resident", router.resident()
 
 
 def registration(network, _):
-    router, load = start(network, "router", "avahi")
-    median = statistics.median(load.send(load.sign(devices(300)), interval=0.03).delays)
-    sync = disk_sync(router.folder)
-    yield (
-        "New registration, median",
-        f"{median * 1e3:.2f} ms, of which the disk's sync is {sync * 1e3:.2f} ms",
-    )
+    """Each case has a new router on a LAN of its own."""
+    for backend, interval in itertools.product(("avahi", "builtin"), (0.0, SPACING)):
+        (folder := network.folder / f"{backend}-{interval}").mkdir()
+        with Network(folder) as lan:
+            router, load = start(lan, "router", backend)
+            delays = load.send(load.sign(devices(300)), in_flight=1, interval=interval).delays
+            assert len(delays) == 300
+        median, sync = statistics.median(delays), disk_sync(router.folder, interval)
+        pace = f"{interval * 1e3:.0f} ms apart" if interval else "one after another"
+        yield (
+            f"New registration, {backend}, {pace}",
+            f"median {median * 1e3:.2f} ms, of which the disk's sync is {sync * 1e3:.2f} ms",
+        )
 
 
 def burst(network, _):

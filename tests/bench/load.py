@@ -89,11 +89,12 @@ def bare_verification(count=2000):
     return (time.process_time() - start) / count
 
 
-def disk_sync(folder, count=200):
-    """The median time to append a page to a file and sync it."""
+def disk_sync(folder, interval, count=200):
+    """The median time to append a page to a file and sync it. A disk that has been idle takes longer."""
     times = []
     with open(folder / "sync-probe", "wb", buffering=0) as file:
         for _ in range(count):
+            time.sleep(interval)
             start = time.perf_counter()
             file.write(bytes(4096))
             os.fdatasync(file.fileno())
