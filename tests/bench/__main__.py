@@ -27,7 +27,10 @@ def main():
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the figure `renewals` as SVG")
     options = parser.parse_args()
     if options.server:
-        return report(any_server(options.server))
+        try:
+            return report(any_server(options.server))
+        except OSError as error:
+            parser.exit(1, f"cannot reach the server: {error.strerror or error}\n")
     if unknown := set(options.figures) - set(FIGURES):
         parser.error(f"there is no figure {unknown.pop()}; choose from {', '.join(FIGURES)}")
     if os.geteuid():
