@@ -19,7 +19,8 @@ class Reader:
         self.data = data
         self.position = position
         self._max_pointers = max_pointers
-        self._names: dict[int, Name] = {}  # By offset: most names are one pointer to an earlier name.
+        # By offset, with where each ends: most names are one pointer to an earlier name.
+        self._names: dict[int, tuple[Name, int]] = {}
 
     @property
     def remaining(self) -> int:
@@ -63,10 +64,10 @@ class Reader:
                     raise WireError(f"a name has more than {self._max_pointers} compression pointers")
                 wire += data[start:position]
                 known = self._names.get(target)
-                if known is not None:
+                if known is not None and known[1] <= start:
                     if not wire:
-                        return known
-                    wire += known.wire
+                        return known[0]
+                    wire += known[0].wire
                     break
                 end, start, position = start, target, target
             else:
@@ -79,5 +80,6 @@ class Reader:
             raise WireError("a name is cut short") from None
         if len(wire) > MAX_NAME:
             raise WireError(f"a name is longer than {MAX_NAME} bytes")
-        name = self._names[first] = Name(wire)
+        name = Name(wire)
+        self._names[first] = name, self.position
         return name

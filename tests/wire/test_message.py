@@ -129,3 +129,6 @@ def test_a_pointer_may_not_lead_to_labels_that_run_over_it():
     # The second question points at the first one's last byte, which reads as a label of six bytes.
     with pytest.raises(WireError, match="backwards"):
         Message.from_wire(header + bytes.fromhex("0000010006 c01000010001 00"))
+    # It points into the first one's label, and from there at that whole name, which has been read already.
+    with pytest.raises(WireError, match="backwards"):
+        Message.from_wire(header + bytes.fromhex("040178c00c0000010001 c00d00010001"))
