@@ -36,7 +36,7 @@ PROBE_INTERVAL = 0.25
 _GATHER = 0.02  # Registrations that arrive together share their packets.
 _ANNOUNCE_INTERVAL = 1.1  # Over a second, so that the cache-flush bit takes effect on what came before.
 _FIRST_RETRY = 2.0
-_MAX_WITHDRAWAL = 5.0
+_MAX_ANNOUNCEMENT_DELAY = 5.0
 _MAX_RETIRED = 128
 _BATCH = 128  # Names at a time, so that a thousand hosts do not overrun the receivers' buffers.
 _BATCH_INTERVAL = 0.04
@@ -275,7 +275,7 @@ class Claims:
             elif entry.state is State.PROBING:
                 if self._step_probing(entry, now):
                     probes[entry] = None
-            elif now < entry.changed + _MAX_WITHDRAWAL and self.is_withdrawing(entry.claim.key):
+            elif self._waits_for_avahi(entry, now):
                 self.schedule(entry, now + 2 * _GATHER)
             elif entry.state is State.LEAVING and entry.left:
                 probes[entry] = None
@@ -296,6 +296,15 @@ class Claims:
         leaving = [e for e in self.by_name.values() if e.state in (State.LEAVING, State.GOODBYE)]
         self._broadcast((), [answer for entry in leaving for answer in self._step_goodbye(entry, now)], now)
 
+    def _waits_for_avahi(self, entry: Entry, now: float) -> bool:
+        """New data waits briefly. A goodbye waits until Avahi lets go, or its D-Bus call times out.
+
+        Avahi answers a goodbye for a PTR that it holds with every PTR of that name. That undoes the goodbye,
+        and costs it as much as a browse, so it falls further behind.
+        """
+        overdue = entry.state is State.HELD and now >= entry.changed + _MAX_ANNOUNCEMENT_DELAY
+        return not overdue and self.is_withdrawing(entry.claim.key)
+
     def _step_probing(self, entry: Entry, now: float) -> bool:
         """Whether to send a probe."""
         if not entry.left and entry.doubted is not None and not entry.confirming:
@@ -315,6 +324,10 @@ class Claims:
     def _step_announcing(self, entry: Entry, now: float) -> list[Answer]:
         if not entry.published:
             return []
+        if entry.retired and self.is_withdrawing(entry.claim.key):  # Overdue: the new data alone, for now.
+            entry.changed = entry.announced = now
+            self.schedule(entry, now + _ANNOUNCE_INTERVAL)
+            return list(self._table.answers_of(entry))
         # The cache-flush bit replaces SRV and TXT records. Addresses need more: none may be left.
         gone = [r for r in entry.retired if r.rtype == TYPE_PTR or r.rtype in ADDRESS_TYPES]
         answers = [*self._table.answers_of(entry), *_goodbyes(entry, gone)]

@@ -402,13 +402,32 @@ def test_anothers_goodbye_for_our_records_is_answered_within_the_second():
     assert [item.message.answers for item in node.take()] == [[pointer]]
 
 
-def test_goodbyes_wait_until_avahi_has_let_go():
+@pytest.mark.parametrize("busy", [3, 25])
+def test_goodbyes_wait_until_avahi_has_let_go(busy):
     world = World()
     node = world.holder()
-    node.engine.claims.is_withdrawing = lambda key: world.now < 1008
+    free = world.now + busy
+    node.engine.claims.is_withdrawing = lambda key: world.now < free
     node.remove()
-    world.run(10)
-    assert 1008 <= node.take()[0].time < 1008.1
+    world.run(30)
+    sent = node.take()
+    assert free <= sent[0].time < free + 0.1
+    assert sent[-1].kind == "goodbye"
+
+
+def test_a_busy_avahi_delays_a_new_address_briefly_and_the_old_ones_goodbye_until_it_lets_go():
+    world = World()
+    node = world.holder()
+    start = world.now
+    node.engine.claims.is_withdrawing = lambda key: world.now < start + 25
+    node.register(device(["fd11::99"]))
+    world.run(35)
+    sent = node.take()
+    assert start + 5 <= sent[0].time < start + 5.1
+    assert sent[0].message.answers[0].rdata[-1] == 0x99
+    goodbyes = [item.time for item in sent if any(not record.ttl for record in item.message.answers)]
+    assert len(goodbyes) == 3
+    assert goodbyes[0] >= start + 25
 
 
 def test_stopping_says_goodbye_only_for_the_routers_own_services():
