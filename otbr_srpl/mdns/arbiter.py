@@ -146,6 +146,7 @@ class Arbiter:
             return False
         if entry.doubted is None:
             entry.doubted = sighting.time
+        entry.contradicted = sighting.time
         if not other_key:
             self._correct(entry, foreign, now)
         return False

@@ -313,6 +313,8 @@ class Claims:
                 self.schedule(entry, entry.doubted + QUIET_PERIOD)
                 return False
             entry.left, entry.confirming = 2, True
+        if not entry.left and entry.confirming and now - PROBE_INTERVAL < entry.contradicted + QUIET_PERIOD:
+            entry.left = 1  # They have repeated it so recently that they could not answer the last probe.
         if not entry.left:
             self.win(entry, now)
             return False

@@ -47,6 +47,7 @@ class Entry:
     probed: bool = False  # We sent a probe in this round.
     followed: int = 0  # How often this round has waited for a partner's probes.
     doubted: float | None = None  # When other data was first heard in this round.
+    contradicted: float = -math.inf  # When it was last heard.
     confirming: bool = False  # Other data that is heard now is a conflict.
 
     announced: float = -math.inf

@@ -194,6 +194,26 @@ def test_a_holder_without_tsr_is_a_conflict_until_its_goodbye():
     assert (node.state(), node.state(INSTANCE)) == ("advertised", "advertised")
 
 
+@pytest.mark.parametrize("repeated", [0.5, 0.75, 1.0])
+def test_a_holder_that_has_just_repeated_itself_is_asked_when_it_may_answer_again(repeated):
+    world = World()
+    node, theirs = world.node(), response(device([Y])[0].records)
+    node.register(device())
+    world.run(0.05)
+    for pause in (repeated, 1.0):  # No probe within that second gets an answer.
+        world.transmit(theirs)
+        world.run(pause)
+    node.take()
+    for _ in range(10):
+        assert node.state() == "probing"
+        if "probe" in kinds(node):
+            break
+        world.run(0.05)
+    world.transmit(theirs)
+    world.run(0.05)
+    assert node.state() == "conflict"
+
+
 def test_a_response_just_before_probing_counts():
     """Apple's responder would not repeat it for any of three probes."""
     world = World()
