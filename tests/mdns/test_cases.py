@@ -105,10 +105,10 @@ def test_a_device_is_advertised_once_a_router_without_tsr_lets_go(network, backe
     ]
     browser.wait_for(instance(device), addresses=[X])
     device.register(router)
+    eventually(lambda: f"{device.name}.local." in [each["name"] for each in mdns(router)["conflicts"]])
     status = wait_state(router, device, "conflict")
     assert other.run("ip", "address").stdout.count(f" {status['conflict_with']}/") == 1
     assert status["conflict_with"] in status["problem"]
-    assert f"{device.name}.local." in [conflict["name"] for conflict in mdns(router)["conflicts"]]
     for publisher in publishers:
         publisher.stop()
     browser.wait_for(instance(device), addresses=device.addresses, txt=device.services[0].txt)
