@@ -10,7 +10,7 @@ from otbr_srpl.failover.beat import Beat, Mark
 from otbr_srpl.failover.fitness import Fitness
 from otbr_srpl.failover.gateway import Gateway, Side
 from otbr_srpl.failover.leadership import Succession, leading_partner
-from otbr_srpl.failover.model import Condition, MeshView, Partner, Role, Standing
+from otbr_srpl.failover.model import Condition, MeshView, Partner, Role, RollCall, Standing
 from otbr_srpl.failover.reminders import Reminders
 from otbr_srpl.failover.settings import FailoverSettings
 from otbr_srpl.failover.split import Split
@@ -42,8 +42,7 @@ class Orders:
     pulses: list[int] = field(default_factory=list)  # To these RLOC16s.
     pings: dict[str, int] = field(default_factory=dict)  # Asked for until `ping_ended`.
     count: bool = False  # Count the nodes that answer through the mesh.
-    roll_call: bool = False  # If the agent misses devices, have all of them show themselves.
-    first_roll_call: bool = False  # The same, whether it misses any or not.
+    roll_call: RollCall = RollCall.NONE
     advertise: bool = False  # Have the agent send a router advertisement, as soon as it will.
     lead: bool = False
 
@@ -325,8 +324,10 @@ class Failover:
     def _remind(self, orders: Orders, now: float) -> None:
         own, reminders = self.standing, self._reminders
         orders.advertise = reminders.take_advertisement(own, list(self.watches.values()), now)
-        orders.roll_call = reminders.take_roll_call(self.mesh, self.lost_routers, now)
-        orders.first_roll_call = reminders.take_first_roll_call(own, bool(self.heard), now)
+        if reminders.take_roll_call(self.mesh, self.lost_routers, now):
+            orders.roll_call = RollCall.IF_ANY_IS_MISSED
+        if reminders.take_first_roll_call(own, bool(self.heard), now):
+            orders.roll_call = RollCall.REGARDLESS
         orders.wake = min([orders.wake, *reminders.times])
 
     def _tell_partners(self, orders: Orders, before: Standing, now: float) -> None:

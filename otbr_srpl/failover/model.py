@@ -32,6 +32,14 @@ class Role(IntEnum):
     LEADER = 3
 
 
+class RollCall(IntEnum):
+    """Whether to have all devices show themselves. Of two orders, the greater covers both."""
+
+    NONE = 0
+    IF_ANY_IS_MISSED = 1
+    REGARDLESS = 2
+
+
 @dataclass(frozen=True, slots=True)
 class MeshView:
     """The mesh as this router's agent sees it."""

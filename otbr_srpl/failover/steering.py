@@ -8,6 +8,7 @@ from pathlib import Path
 
 from otbr_srpl.failover.core import Failover, Orders
 from otbr_srpl.failover.leadership import MAX_WEIGHT_GAIN
+from otbr_srpl.failover.model import RollCall
 from otbr_srpl.failover.prefix import favoured
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.link import LinkError
@@ -53,7 +54,8 @@ class Steering:
         self._levers = Levers()
         self._pings: dict[str, int] = {}
         self._leader_to_replace: int | None = None
-        self._advertise = self._count = self._roll_call = self._first_roll_call = False
+        self._advertise = self._count = False
+        self._roll_call = RollCall.NONE
 
     def take(self, orders: Orders) -> None:
         self._levers = orders.levers
@@ -62,8 +64,7 @@ class Steering:
         if orders.lead:
             self._leader_to_replace = self._core.mesh.leader_rloc16
         self._count |= orders.count
-        self._roll_call |= orders.roll_call or orders.first_roll_call
-        self._first_roll_call |= orders.first_roll_call
+        self._roll_call = max(self._roll_call, orders.roll_call)
         if self._has_work():
             self._work.set()
 
@@ -106,7 +107,7 @@ class Steering:
             await asyncio.sleep(FIRST_RETRY)
 
     def _has_work(self) -> bool:
-        jobs = self._advertise or self._count or self._roll_call or bool(self._pings)
+        jobs = self._advertise or self._count or bool(self._roll_call or self._pings)
         return (
             jobs or self._leader_to_replace is not None or self._must_meet() or self._levers != self._applied
         )
@@ -163,7 +164,7 @@ class Steering:
         """One probe only, so that new levers do not wait for long."""
         prefix = self._link.state.mesh_local_prefix
         if prefix is None:
-            self._roll_call = self._count = False
+            self._roll_call, self._count = RollCall.NONE, False
             return
         if self._levers != self._applied:
             return
@@ -181,12 +182,11 @@ class Steering:
             self._changed()
 
     async def _call_the_roll(self, cli: Cli, mesh_local_prefix: IPv6Network) -> None:
-        is_first = self._first_roll_call
-        self._roll_call = self._first_roll_call = False
+        order, self._roll_call = self._roll_call, RollCall.NONE
         in_use = favoured(self._core.mesh.data)
         if in_use is None:
             return
-        if is_first or await routing_probes.misses_devices(cli, self._core.lost_routers):
+        if order is RollCall.REGARDLESS or await routing_probes.misses_devices(cli, self._core.lost_routers):
             await routing_probes.call_the_roll(cli, mesh_local_prefix, in_use.prefix)
             self._core.roll_called()
 
