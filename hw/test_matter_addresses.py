@@ -1,7 +1,6 @@
 """A controller is given no address that is old, or that works only inside the mesh."""
 
 import itertools
-import time
 
 import pytest
 
@@ -11,7 +10,7 @@ from tests.lab.device import Device
 from tests.lab.network import Network
 from tests.lab.router import Router
 from tests.matter.home import BACKENDS
-from tests.mdns.lab import instance, mdns, wait_answering
+from tests.mdns.lab import instance, mdns, time_a_reboot, wait_answering
 
 
 def test_a_partner_without_a_radio_withholds_the_mesh_local_address_also_after_a_restart_alone(bench, link):
@@ -51,14 +50,7 @@ def test_a_device_reboots_among_three_partners_on_two_reflected_lans(tmp_path, b
         browser.wait_for(instance(lamp), addresses=lamp.addresses)
         seconds = []
         for number, (old, new) in enumerate(itertools.pairwise([routers[0], *routers, routers[0]]), 2):
-            time.sleep(5)  # Until the announcements are over.
-            lamp.remove(old)
-            time.sleep(0.2)
-            lamp.addresses = [f"fd11:22::{number}"]
-            started = time.monotonic()
-            lamp.register(new)
-            browser.wait_for(instance(lamp), addresses=lamp.addresses)
-            seconds.append(time.monotonic() - started)
+            seconds.append(time_a_reboot(lamp, old, new, f"fd11:22::{number}", browser))
         print(f"\n{backend}: the new address alone after", *(f"{each:.1f}" for each in seconds), "s")
         for router in routers:
             assert mdns(router)["conflicts"] == []

@@ -19,7 +19,15 @@ from tests.lab.device import Device, matter_service
 from tests.lab.network import Network
 from tests.lab.process import eventually
 from tests.matter.tap import Tap as Capture
-from tests.mdns.lab import GROUPS, instance, mdns, start_reflected_router, start_router, wait_answering
+from tests.mdns.lab import (
+    GROUPS,
+    instance,
+    mdns,
+    start_reflected_router,
+    start_router,
+    time_a_reboot,
+    wait_answering,
+)
 from tests.mdns.simulation import MATTER, message
 
 QU = 0x8001
@@ -180,18 +188,8 @@ def reflected(network, backend):
     router, _ = start_reflected_router(network, backend)
     browser, lamp = Browser(network.host("controller")), Device.matter(1)
     lamp.register(router)
-    times = []
-    for number in range(2, 7):
-        browser.wait_for(instance(lamp), addresses=lamp.addresses)
-        time.sleep(5)
-        lamp.remove(router)
-        time.sleep(0.2)
-        lamp.addresses = [f"fd11:22::{number}"]
-        started = time.monotonic()
-        lamp.register(router)
-        browser.wait_for(instance(lamp), addresses=lamp.addresses)
-        times.append(time.monotonic() - started)
-    return max(times)
+    browser.wait_for(instance(lamp), addresses=lamp.addresses)
+    return max(time_a_reboot(lamp, router, router, f"fd11:22::{number}", browser) for number in range(2, 7))
 
 
 def report(backend, hosts, rounds):

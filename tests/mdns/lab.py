@@ -40,6 +40,18 @@ def start_reflected_router(network, backend):
     return router, gateway
 
 
+def time_a_reboot(device, leaves_at, returns_at, address, browser):
+    """Seconds from the device's return with a new address until `browser` has that address alone."""
+    time.sleep(5)  # Until the announcements are over.
+    device.remove(leaves_at)
+    time.sleep(0.2)
+    device.addresses = [address]
+    started = time.monotonic()
+    device.register(returns_at)
+    browser.wait_for(instance(device), addresses=device.addresses)
+    return time.monotonic() - started
+
+
 def mdns(router):
     return router.status()["mdns"]
 
