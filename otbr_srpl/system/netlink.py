@@ -1,4 +1,4 @@
-"""The host's network interfaces and their addresses, from rtnetlink."""
+"""The host's network interfaces, their addresses and the routes over them, from rtnetlink."""
 
 import asyncio
 import contextlib
@@ -7,12 +7,13 @@ import struct
 import sys
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass, field
-from ipaddress import IPv4Interface, IPv6Interface
+from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface, ip_address
 
 _NLMSG = struct.Struct("=IHHII")
 _IFINFO = struct.Struct("=BxHiII")
 _IFADDR = struct.Struct("=BBBBI")
 _RTMSG = struct.Struct("=8BI")
+_NEXT_HOP = struct.Struct("=HBBi")  # Length, flags, weight, interface.
 _ATTRIBUTE = struct.Struct("=HH")
 
 _NLMSG_ERROR, _NLMSG_DONE = 2, 3
@@ -21,7 +22,7 @@ _NLM_F_REQUEST_DUMP = 0x301
 _IFLA_IFNAME, _IFLA_MTU, _IFLA_LINK, _IFLA_MASTER, _IFLA_LINKINFO, _IFLA_LINK_NETNSID = 3, 4, 5, 10, 18, 37
 _IFLA_INFO_KIND, _IFLA_INFO_SLAVE_KIND = 1, 4
 _IFA_ADDRESS, _IFA_LOCAL = 1, 2
-_RTA_DST, _RTA_OIF, _RTA_GATEWAY = 1, 4, 5
+_RTA_DST, _RTA_OIF, _RTA_GATEWAY, _RTA_PRIORITY, _RTA_MULTIPATH = 1, 4, 5, 6, 9
 _RT_TABLE_MAIN, _RTN_UNICAST = 254, 1
 _IFA_F_DADFAILED, _IFA_F_TENTATIVE = 0x08, 0x40
 _IFF_UP, _IFF_LOOPBACK, _IFF_POINTOPOINT, _IFF_RUNNING, _IFF_MULTICAST = 0x1, 0x8, 0x10, 0x40, 0x1000
@@ -46,6 +47,22 @@ class Interface:
     parent: int | None = None  # The index of the interface that it is stacked on, or of a veth's other end.
     parent_elsewhere: bool = False  # That one is in another network namespace, and `parent` is None.
     has_gateway: bool = field(default=False, compare=False)  # A default route leaves by it.
+
+
+@dataclass(frozen=True, slots=True)
+class Hop:
+    """One way out of a route in the main table. A route over several gateways has one for each."""
+
+    destination: Prefix | None  # None for a default route.
+    interface: int
+    gateway: IPv4Address | IPv6Address | None
+    metric: int
+    protocol: int  # Who made the route.
+
+
+def read_hops() -> list[Hop]:
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as netlink:
+        return list(_hops(netlink))
 
 
 def read_interfaces() -> list[Interface]:
@@ -104,8 +121,7 @@ def _addresses(netlink: socket.socket) -> dict[int, list[Prefix]]:
     for (family, length, flags, _, index), attributes in dump(netlink, _RTM_GETADDR, _IFADDR):
         if family in (socket.AF_INET, socket.AF_INET6) and not flags & (_IFA_F_TENTATIVE | _IFA_F_DADFAILED):
             packed = attributes.get(_IFA_LOCAL) or attributes[_IFA_ADDRESS]
-            kind = IPv4Interface if family == socket.AF_INET else IPv6Interface
-            found.setdefault(index, []).append(kind((packed, length)))
+            found.setdefault(index, []).append(_prefix(packed, length))
     return found
 
 
@@ -113,16 +129,42 @@ def _routes(netlink: socket.socket) -> tuple[dict[int, list[Prefix]], set[int]]:
     """By interface index: the IPv6 prefixes on its link; and the interfaces that have a default route."""
     on_link: dict[int, list[Prefix]] = {}
     with_gateway = set()
-    for (family, length, _, _, table, _, _, kind, _), attributes in dump(netlink, _RTM_GETROUTE, _RTMSG):
-        index = _number(attributes.get(_RTA_OIF))
-        if index is None or (table, kind) != (_RT_TABLE_MAIN, _RTN_UNICAST):
-            continue
-        if _RTA_GATEWAY in attributes:
-            if length == 0:
-                with_gateway.add(index)
-        elif family == socket.AF_INET6 and _RTA_DST in attributes:
-            on_link.setdefault(index, []).append(IPv6Interface((attributes[_RTA_DST], length)))
+    for hop in _hops(netlink):
+        if hop.gateway and hop.destination is None:
+            with_gateway.add(hop.interface)
+        elif hop.gateway is None and isinstance(hop.destination, IPv6Interface):
+            on_link.setdefault(hop.interface, []).append(hop.destination)
     return on_link, with_gateway
+
+
+def _hops(netlink: socket.socket) -> Iterator[Hop]:
+    for header, attributes in dump(netlink, _RTM_GETROUTE, _RTMSG):
+        family, length, _, _, table, protocol, _, kind, _ = header
+        if family not in (socket.AF_INET, socket.AF_INET6) or (table, kind) != (_RT_TABLE_MAIN, _RTN_UNICAST):
+            continue
+        destination = None
+        if length:
+            destination = _prefix(attributes[_RTA_DST], length)
+        metric = _number(attributes.get(_RTA_PRIORITY)) or 0
+        for interface, packed in _ways_out(attributes):
+            gateway = ip_address(packed) if packed else None
+            yield Hop(destination, interface, gateway, metric, protocol)
+
+
+def _ways_out(route: dict[int, bytes]) -> Iterator[tuple[int, bytes | None]]:
+    """Each interface and gateway. The kernel joins IPv6 routes that differ only in these into one."""
+    if interface := _number(route.get(_RTA_OIF)):
+        yield interface, route.get(_RTA_GATEWAY)
+    data = route.get(_RTA_MULTIPATH, b"")
+    while data:
+        length, _, _, index = _NEXT_HOP.unpack_from(data)
+        yield index, attributes_of(data[_NEXT_HOP.size : length]).get(_RTA_GATEWAY)
+        data = data[(length + 3) & ~3 :]
+
+
+def _prefix(packed: bytes, length: int) -> Prefix:
+    kind = IPv4Interface if len(packed) == 4 else IPv6Interface
+    return kind((packed, length))
 
 
 def _number(attribute: bytes | None) -> int | None:

@@ -5,9 +5,9 @@ import socket
 import struct
 from collections.abc import Collection
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv6Address, IPv6Network, ip_address
+from ipaddress import IPv4Address, IPv6Address, IPv6Interface, IPv6Network
 
-from otbr_srpl.system.netlink import attributes_of, dump
+from otbr_srpl.system.netlink import attributes_of, read_hops
 
 KERNEL = 2  # The protocol of the route that comes with an address.
 
@@ -19,7 +19,7 @@ _NUMBER = struct.Struct("=I")
 _NLMSG_ERROR = 2
 _RTM_NEWROUTE, _RTM_DELROUTE, _RTM_GETROUTE = 24, 25, 26
 _REQUEST, _ACK, _EXCLUSIVE, _CREATE = 0x1, 0x4, 0x200, 0x400
-_RTA_DST, _RTA_OIF, _RTA_GATEWAY, _RTA_PRIORITY = 1, 4, 5, 6
+_RTA_DST, _RTA_OIF, _RTA_PRIORITY = 1, 4, 6
 _MAIN_TABLE, _UNICAST = 254, 1
 
 
@@ -35,30 +35,18 @@ class Route:
 
 def direct_routes(interface: int) -> list[Route]:
     found = []
-    with _open() as netlink:
-        for header, attributes in dump(netlink, _RTM_GETROUTE, _RTMSG):
-            family, length, _, _, table, protocol, _, kind, _ = header
-            if (family, table, kind) != (socket.AF_INET6, _MAIN_TABLE, _UNICAST):
-                continue
-            if attributes.get(_RTA_OIF) != _NUMBER.pack(interface) or _RTA_GATEWAY in attributes:
-                continue
-            if _RTA_DST in attributes:
-                (metric,) = _NUMBER.unpack(attributes[_RTA_PRIORITY])
-                found.append(Route(IPv6Network((attributes[_RTA_DST], length)), interface, metric, protocol))
+    for hop in read_hops():
+        if hop.interface == interface and hop.gateway is None and isinstance(hop.destination, IPv6Interface):
+            found.append(Route(hop.destination.network, interface, hop.metric, hop.protocol))
     return found
 
 
 def gateways(interfaces: Collection[int]) -> list[tuple[IPv4Address | IPv6Address, int]]:
     """The next hops of the default routes that leave by these interfaces, each with its interface."""
     found = []
-    with _open() as netlink:
-        for header, attributes in dump(netlink, _RTM_GETROUTE, _RTMSG):
-            _, length, _, _, table, *_ = header
-            if (length, table) != (0, _MAIN_TABLE) or not {_RTA_GATEWAY, _RTA_OIF} <= attributes.keys():
-                continue
-            (interface,) = _NUMBER.unpack(attributes[_RTA_OIF])
-            if interface in interfaces:
-                found.append((ip_address(attributes[_RTA_GATEWAY]), interface))
+    for hop in read_hops():
+        if hop.interface in interfaces and hop.gateway and hop.destination is None:
+            found.append((hop.gateway, hop.interface))
     return found
 
 
