@@ -136,16 +136,24 @@ def move_records(records: Iterable[Record], old: Name, new: Name) -> Iterator[Re
         return
     for name, rtype, rclass, ttl, rdata in records:
         try:
-            if rtype not in (TYPE_A, TYPE_AAAA, TYPE_TXT):
-                start = 6 if rtype == TYPE_SRV else 0
-                for _ in range(2 if rtype == TYPE_SOA else 1):
-                    target = Name.from_wire(rdata[start:])
-                    moved = (target.rebase(old, new) if target.is_under(old) else target).wire
-                    rdata = rdata[:start] + moved + rdata[start + len(target.wire) :]
-                    start += len(moved)
-            yield Record(name.rebase(old, new), rtype, rclass, ttl, rdata)
+            yield Record(name.rebase(old, new), rtype, rclass, ttl, _move_targets(rtype, rdata, old, new))
         except WireError:
             continue
+
+
+def _move_targets(rtype: int, rdata: bytes, old: Name, new: Name) -> bytes:
+    if rtype in (TYPE_A, TYPE_AAAA, TYPE_TXT):
+        return rdata
+    start = 6 if rtype == TYPE_SRV else 0  # After the priority, the weight and the port.
+    names = 2 if rtype == TYPE_SOA else 1
+    for _ in range(names):
+        target = Name.from_wire(rdata[start:])
+        rest = rdata[start + len(target.wire) :]
+        if target.is_under(old):
+            target = target.rebase(old, new)
+        rdata = rdata[:start] + target.wire + rest
+        start += len(target.wire)
+    return rdata
 
 
 def _additional(answers: list[Record], lookup: Lookup) -> Iterator[list[Record]]:

@@ -50,13 +50,13 @@ class Advert(NamedTuple):
         elif is_apple:
             dialect = APPLE
         return cls(
-            Scope(zone, None if extended_pan_id is None else extended_pan_id.to_bytes(8)),
-            partner_id,
-            _number(txt, "did"),
-            is_apple or (txt.get("join") or b"").lower() == b"yes",
-            dialect,
-            txt.get("auth"),
-            version,
+            scope=Scope(zone, None if extended_pan_id is None else extended_pan_id.to_bytes(8)),
+            partner_id=partner_id,
+            dataset_id=_number(txt, "did"),
+            join=is_apple or (txt.get("join") or b"").lower() == b"yes",
+            dialect=dialect,
+            tag=txt.get("auth"),
+            version=version,
             plain_tag=txt.get("auth2"),
         )
 

@@ -138,7 +138,15 @@ class Node:
         if not self._should_dial(partner) or partner not in self.directory.partners:
             return None
         dialect = partner.advert.dialect if partner.advert else None
-        partner.session = Session(self.local, dial.endpoint.address, True, dialect, binding, self._admit, now)
+        partner.session = Session(
+            self.local,
+            dial.endpoint.address,
+            is_client=True,
+            dialect=dialect,
+            binding=binding,
+            admit=self._admit,
+            now=now,
+        )
         if isinstance(dial.endpoint.interface, int):
             partner.session.interface = dial.endpoint.interface
         self.sessions.append(partner.session)
@@ -167,7 +175,9 @@ class Node:
         """The session to run on a connection that came in, or None if we take none."""
         if self._window is None or not self._settings.enabled:
             return None
-        session = Session(self.local, address, False, None, binding, self._admit, now)
+        session = Session(
+            self.local, address, is_client=False, dialect=None, binding=binding, admit=self._admit, now=now
+        )
         session.interface = interface
         self.sessions.append(session)
         return session

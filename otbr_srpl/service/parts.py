@@ -173,8 +173,16 @@ class Parts:
             if reply is not None:
                 self.mesh.send(datagram.reply(reply))
 
-        source, destination, port = datagram.source, datagram.destination, datagram.destination_port
-        self.dispatcher.handle(Request(datagram.payload, "mesh", source, 0, destination, port, respond))
+        request = Request(
+            wire=datagram.payload,
+            transport="mesh",
+            source=datagram.source,
+            source_index=0,
+            destination=datagram.destination,
+            destination_port=datagram.destination_port,
+            respond=respond,
+        )
+        self.dispatcher.handle(request)
 
 
 def _wall_clock() -> float | None:

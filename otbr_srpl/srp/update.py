@@ -118,18 +118,18 @@ def _read(wire: bytes, message: Message) -> Update:
         else:
             removed.append(_rebase(instance.name, zone))
     return Update(
-        wire,
-        zone,
-        _rebase(host.name, zone),
-        key,
-        addresses,
-        ttl,
-        tuple(services),
-        tuple(removed),
-        lease,
-        key_lease,
-        short,
-        signature,
+        wire=wire,
+        zone=zone,
+        host=_rebase(host.name, zone),
+        key=key,
+        addresses=addresses,
+        ttl=ttl,
+        services=tuple(services),
+        removed=tuple(removed),
+        lease=lease,
+        key_lease=key_lease,
+        short_lease_option=short,
+        signature=signature,
     )
 
 
@@ -283,8 +283,15 @@ def _service_description(instance: _Owner, host: Name, key: Key | None, zone: Na
         raise _refuse(f"the SRV record on {name} points at {srv.target}, not at the update's host")
     txt = _txt(instance)
     pointers = tuple([_rebase(pointer, zone) for pointer in instance.pointers.values()])
-    ttl = rrsets[TYPE_SRV][0].ttl
-    return Description(_rebase(name, zone), srv.priority, srv.weight, srv.port, txt, pointers, ttl)
+    return Description(
+        name=_rebase(name, zone),
+        priority=srv.priority,
+        weight=srv.weight,
+        port=srv.port,
+        txt=txt,
+        pointers=pointers,
+        ttl=rrsets[TYPE_SRV][0].ttl,
+    )
 
 
 def _check_pointers(instance: _Owner) -> None:

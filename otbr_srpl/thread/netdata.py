@@ -192,9 +192,15 @@ def _preference(flags: int) -> int:
 
 def _on_mesh(prefix: IPv6Network, entry: bytes) -> OnMeshPrefix:
     flags = entry[2]
-    preferred, slaac, default_route, on_mesh = (bool(flags & bit) for bit in (0x20, 0x10, 0x02, 0x01))
-    rloc16 = int.from_bytes(entry[:2])
-    return OnMeshPrefix(prefix, rloc16, _preference(flags), preferred, slaac, default_route, on_mesh)
+    return OnMeshPrefix(
+        prefix=prefix,
+        rloc16=int.from_bytes(entry[:2]),
+        preference=_preference(flags),
+        preferred=bool(flags & 0x20),
+        slaac=bool(flags & 0x10),
+        default_route=bool(flags & 0x02),
+        on_mesh=bool(flags & 0x01),
+    )
 
 
 def _route(prefix: IPv6Network, entry: bytes) -> Route:

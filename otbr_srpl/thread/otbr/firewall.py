@@ -74,7 +74,11 @@ class PortCheck:
                 self._agents_hosts = max(self._agents_hosts, hosts)
         if not self._closed:
             self._next_test = self._clock() + OPEN_INTERVAL
-        verdict = "closed" if self._closed else "open" if self._proven else "untested"
+        verdict = "untested"
+        if self._closed:
+            verdict = "closed"
+        elif self._proven:
+            verdict = "open"
         _log.debug("UDP port %d on %s is %s", self.port, self._interface, verdict)
 
     def note_awaited(self, awaited: bool) -> None:

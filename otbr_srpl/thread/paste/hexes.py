@@ -115,11 +115,12 @@ def _search(run: Run) -> Iterator[Dataset]:
         position += len(word)
         if number in run.line_ends:
             ends.add(position)
+    allowed_ends = None if run.meets_prompt else ends
     position = 0
     while position < len(digits):
-        dataset = (
-            _dataset_at(digits, position, None if run.meets_prompt else ends) if position in starts else None
-        )
+        dataset = None
+        if position in starts:
+            dataset = _dataset_at(digits, position, allowed_ends)
         if dataset is None:
             position += 1
         else:

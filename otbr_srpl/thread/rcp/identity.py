@@ -123,4 +123,13 @@ class Record:
         except (OSError, ValueError, KeyError, TypeError, RecursionError):
             log.warning("%s cannot be read; this router takes a new address on the Thread mesh", path)
             return None
-        return cls(eui64, address, interface_id, counter, parent, network, sequence, pending)
+        return cls(
+            eui64=eui64,
+            extended_address=address,
+            interface_id=interface_id,
+            counter=counter,
+            parent=parent,
+            network=network,
+            key_sequence=sequence,
+            pending=pending,
+        )

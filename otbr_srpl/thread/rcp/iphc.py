@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from ipaddress import IPv6Network
+from typing import NamedTuple
 
 from otbr_srpl.thread.packet import ip6
 from otbr_srpl.thread.packet.packing import Cursor, PacketError
@@ -19,22 +20,38 @@ _TRAFFIC_SIZES = (4, 3, 1, 0)
 _NHC_UDP = 0xF0
 _NHC_HOP_BY_HOP = 0xE0
 _NHC_NEXT_COMPRESSED = 0x01
+_NO_TRAFFIC_CLASS = 3 << 3
+# An address's mode: how much of a unicast one is in line.
+_WHOLE, _INTERFACE_ID, _SHORT_ADDRESS, _ELIDED = range(4)
+
+
+class _Compressed(NamedTuple):
+    """An address, as it is sent."""
+
+    context_id: int
+    bits: int  # In the header.
+    inline: bytes
+
+
+class _UdpFields(NamedTuple):
+    source_port: int
+    destination_port: int
+    checksum: int
 
 
 def compress(packet: ip6.Packet, link: Addressing, contexts: Contexts) -> tuple[bytes, int]:
     """The compressed headers, and how many bytes of the packet they stand for."""
-    source_id, source_bits, source = _compress_unicast(packet.source.packed, link.source, contexts)
-    to = packet.destination.packed
-    if not packet.destination.is_multicast:
-        destination_id, destination_bits, to = _compress_unicast(to, link.destination, contexts)
-    elif to.startswith(b"\xff\x02" + bytes(13)):
-        destination_id, destination_bits, to = 0, _MULTICAST | 3, to[15:]
+    source = _compress_unicast(packet.source.packed, link.source, contexts)
+    if packet.destination.is_multicast:
+        destination = _compress_multicast(packet.destination.packed)
     else:
-        destination_id, destination_bits = 0, _MULTICAST
-    first, second, inline = _DISPATCH << 5 | 3 << 3, source_bits << 4 | destination_bits, b""
-    if source_id or destination_id:
+        destination = _compress_unicast(packet.destination.packed, link.destination, contexts)
+    first = _DISPATCH << 5 | _NO_TRAFFIC_CLASS
+    second = source.bits << 4 | destination.bits
+    inline = b""
+    if source.context_id or destination.context_id:
         second |= _CONTEXT_IDS
-        inline += bytes([source_id << 4 | destination_id])
+        inline += bytes([source.context_id << 4 | destination.context_id])
     if packet.protocol == ip6.UDP:
         first |= _NEXT_COMPRESSED
         udp, covered = _compress_udp(packet.payload), ip6.HEADER.size + ip6.UDP_HEADER.size
@@ -45,24 +62,29 @@ def compress(packet: ip6.Packet, link: Addressing, contexts: Contexts) -> tuple[
         first |= _HOP_LIMITS.index(packet.hop_limit)
     else:
         inline += bytes([packet.hop_limit])
-    return bytes([first, second]) + inline + source + to + udp, covered
+    return bytes([first, second]) + inline + source.inline + destination.inline + udp, covered
 
 
-def _compress_unicast(address: bytes, mac_address: bytes, contexts: Contexts) -> tuple[int, int, bytes]:
-    """The context ID, the address's bits in the header, and what stays in line."""
+def _compress_unicast(address: bytes, mac_address: bytes, contexts: Contexts) -> _Compressed:
     prefix, identifier = address[:8], address[8:]
     if identifier == ip6.interface_id(mac_address):
-        mode, inline = 3, b""
+        mode, inline = _ELIDED, b""
     elif identifier == ip6.interface_id(identifier[6:]):
-        mode, inline = 2, identifier[6:]
+        mode, inline = _SHORT_ADDRESS, identifier[6:]
     else:
-        mode, inline = 1, identifier
+        mode, inline = _INTERFACE_ID, identifier
     if prefix == ip6.LINK_LOCAL_PREFIX:
-        return 0, mode, inline
+        return _Compressed(context_id=0, bits=mode, inline=inline)
     for context_id, network in contexts.items():
         if network.prefixlen == 64 and network.network_address.packed.startswith(prefix):
-            return context_id, _STATEFUL | mode, inline
-    return 0, 0, address
+            return _Compressed(context_id, _STATEFUL | mode, inline)
+    return _Compressed(context_id=0, bits=_WHOLE, inline=address)
+
+
+def _compress_multicast(address: bytes) -> _Compressed:
+    if address.startswith(b"\xff\x02" + bytes(13)):
+        return _Compressed(context_id=0, bits=_MULTICAST | 3, inline=address[15:])
+    return _Compressed(context_id=0, bits=_MULTICAST, inline=address)
 
 
 def _compress_udp(udp: bytes) -> bytes:
@@ -100,17 +122,22 @@ def decompress(data: bytes, link: Addressing, contexts: Contexts, size: int | No
         raise PacketError("the packet's size is wrong")
     headers = ip6.HEADER.pack(6 << 28, length, protocol, hop_limit, source, destination) + options
     if udp:
-        headers += ip6.UDP_HEADER.pack(udp[0], udp[1], length - len(options), udp[2])
+        headers += ip6.UDP_HEADER.pack(
+            udp.source_port, udp.destination_port, length - len(options), udp.checksum
+        )
     return headers + cursor.rest()
 
 
 def _read_unicast(cursor: Cursor, bits: int, mac_address: bytes, context: IPv6Network | None) -> bytes:
     mode = bits & 3
-    if mode == 0:
+    if mode == _WHOLE:
         return bytes(16) if bits & _STATEFUL else cursor.take(16)
-    identifier = (
-        cursor.take(8) if mode == 1 else ip6.interface_id(cursor.take(2) if mode == 2 else mac_address)
-    )
+    if mode == _INTERFACE_ID:
+        identifier = cursor.take(8)
+    elif mode == _SHORT_ADDRESS:
+        identifier = ip6.interface_id(cursor.take(2))
+    else:
+        identifier = ip6.interface_id(mac_address)
     if not bits & _STATEFUL:
         return ip6.LINK_LOCAL_PREFIX + identifier
     if context is None:
@@ -131,7 +158,7 @@ def _read_multicast(cursor: Cursor, bits: int, context: IPv6Network | None) -> b
     return b"\xff" + cursor.take(2) + prefix + cursor.take(4)
 
 
-def _read_next_headers(cursor: Cursor) -> tuple[int, bytes, tuple[int, int, int] | None]:
+def _read_next_headers(cursor: Cursor) -> tuple[int, bytes, _UdpFields | None]:
     """The first one's protocol, the hop-by-hop options, and the UDP header if that is compressed too."""
     nhc = cursor.number()
     if nhc == _NHC_HOP_BY_HOP:
@@ -148,13 +175,13 @@ def _read_options(cursor: Cursor, next_header: int) -> bytes:
     return bytes([next_header, len(options) // 8]) + options
 
 
-def _read_udp(cursor: Cursor, nhc: int) -> tuple[int, int, int]:
-    """The ports and the checksum. Thread never leaves the checksum out."""
+def _read_udp(cursor: Cursor, nhc: int) -> _UdpFields:
+    """Thread never leaves the checksum out."""
     if nhc & 0xFC != _NHC_UDP:
         raise PacketError("the next header's compression is not supported")
     if nhc & 3 == 3:
         both = cursor.number()
-        return 0xF0B0 | both >> 4, 0xF0B0 | both & 0x0F, cursor.number(2)
+        return _UdpFields(0xF0B0 | both >> 4, 0xF0B0 | both & 0x0F, cursor.number(2))
     source = 0xF000 | cursor.number() if nhc & 2 else cursor.number(2)
     destination = 0xF000 | cursor.number() if nhc & 1 else cursor.number(2)
-    return source, destination, cursor.number(2)
+    return _UdpFields(source, destination, cursor.number(2))

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import random
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 
 from otbr_srpl.system.bounds import remember
@@ -108,15 +108,7 @@ class Search:
             hint, self.hint, pending = self.hint, None, self._datasets.pending
             for dataset in (hint, self._datasets.active, pending and pending.as_active()):
                 if dataset:
-                    self._tune(dataset)
-                    self._challenge = secrets.token_bytes(8)
-                    self._offers.clear()
-                    for mask, timeout in _REQUESTS:
-                        self._send_parent_request(mask)
-                        yield timeout
-                        if self._offers:
-                            answered = self.answered = True
-                            yield from self._ask_best()
+                    answered |= yield from self._seek_parent(dataset)
             self._challenge = b""
             self._tune(self._datasets.active)
             for channel in CHANNELS:
@@ -128,6 +120,20 @@ class Search:
                 continue
             self.rounds, self.answered = self.rounds + 1, answered
             yield min(self.rounds, MAX_PAUSE) * random.uniform(0.5, 1)
+
+    def _seek_parent(self, dataset: Dataset) -> Generator[float, None, bool]:
+        """The steps on one dataset's channel. It returns whether any router answered."""
+        self._tune(dataset)
+        self._challenge = secrets.token_bytes(8)
+        self._offers.clear()
+        answered = False
+        for mask, timeout in _REQUESTS:
+            self._send_parent_request(mask)
+            yield timeout
+            if self._offers:
+                answered = self.answered = True
+                yield from self._ask_best()
+        return answered
 
     def _send_parent_request(self, mask: int) -> None:
         tlvs = Tlvs({Tlv.MODE: MODE, Tlv.CHALLENGE: self._challenge, Tlv.SCAN_MASK: bytes([mask])})
