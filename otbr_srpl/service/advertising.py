@@ -180,5 +180,8 @@ def _fits(service: Service) -> bool:
 
 
 def _times(host: Host) -> list[float]:
-    times = [host.received, *(service.received for service in host.services if _fits(service))]
+    times = [host.received]
+    for service in host.services:
+        if _fits(service):
+            times.append(service.received)
     return [_LONG_AGO] * len(times) if host.age_in_doubt else times

@@ -48,6 +48,7 @@ class Dispatcher:
         self.counts: Counter[str] = Counter()
         self.tcp_port: int | None = None
         self.tls_port: int | None = None
+        self.gather = store.gather  # For a transport to run around the messages that it has together.
         self._config = config
         self._registrar = registrar
         self._responder = responder
@@ -85,7 +86,7 @@ class Dispatcher:
     def _admit_update(self, request: Request) -> None:
         if not self._sources.allows(request):
             self._refuse(request, Rcode.REFUSED, "the source is not on-link, or not in [srp] allowed_sources")
-        elif self._suspects.get(request.source, 0) < time.monotonic():
+        elif not self._suspects or self._suspects.get(request.source, 0) < time.monotonic():
             self._update(request)
         elif len(self._slow) >= _SLOW_QUEUE:
             self.counts["dropped"] += 1

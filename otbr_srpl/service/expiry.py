@@ -2,6 +2,7 @@
 
 import asyncio
 
+from otbr_srpl.srp.model import Change
 from otbr_srpl.srp.registry import Registry
 
 
@@ -12,8 +13,12 @@ class Expiry:
         self._registry = registry
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
-        registry.subscribe(lambda change: self._arm())
+        registry.subscribe(self._changed)
         self._arm()
+
+    def _changed(self, change: Change) -> None:
+        if not change.times_only:
+            self._arm()
 
     def _arm(self) -> None:
         when = self._registry.next_expiry()

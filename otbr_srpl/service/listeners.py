@@ -85,7 +85,7 @@ class Listeners:
 
         def serve(udp: socket.socket, tcp: socket.socket) -> None:
             dispatcher.tcp_port = dispatcher.tcp_port or tcp.getsockname()[1]
-            listeners.callback(UdpListener(udp, dispatcher.handle).close)
+            listeners.callback(UdpListener(udp, dispatcher.handle, dispatcher.gather).close)
             tasks.create_task(streams.serve(tcp))
 
         dispatcher.tls_port = self.tls_port

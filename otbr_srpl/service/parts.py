@@ -182,7 +182,7 @@ class Parts:
             destination_port=datagram.destination_port,
             respond=respond,
         )
-        self.dispatcher.handle(request)
+        self.dispatcher.gather(lambda: self.dispatcher.handle(request))
 
 
 def _wall_clock() -> float | None:

@@ -76,6 +76,7 @@ class Store:
         self._writer: Writer | None = None
         self._loop: asyncio.AbstractEventLoop | None = None  # While `run` is running.
         self._urgent = False  # The next commit is to begin as soon as it can.
+        self._gathering = False  # `gather` will begin it.
         self._timer: asyncio.TimerHandle | None = None
         self._idle = asyncio.Event()
         self._idle.set()
@@ -122,11 +123,20 @@ class Store:
         else:
             callback(self.healthy)
 
+    def gather(self, work: Callable[[], None]) -> None:
+        """Run `work`, and then begin one commit for all its updates. That saves a turn of the loop."""
+        self._gathering = True
+        try:
+            work()
+        finally:
+            self._gathering = False
+            self._commit_if_urgent()
+
     def status(self) -> StoreStatus:
         problem = None
         if self._failure:
             cause = f"cannot write {self._database.path}: {self._failure}"
-            problem = Problem(cause, "updates are refused until the disk has room and is writable")
+            problem = Problem(cause, "updates get SERVFAIL until the disk has room and is writable")
         return {
             "path": str(self._database.path),
             "format": FORMAT,
@@ -230,7 +240,7 @@ class Store:
 
     def _commit_soon(self) -> None:
         """After this turn of the loop, so that updates which arrive together share a sync."""
-        if self._loop and not self._urgent and not self._writing:
+        if self._loop and not (self._gathering or self._urgent or self._writing):
             self._loop.call_soon(self._commit_if_urgent)
         self._urgent = True
 
@@ -338,8 +348,8 @@ class Store:
         _log.warning("the damaged store is kept as %s, and a new one is started", self._aside)
 
     def _report(self, failure: str | None) -> None:
-        was_healthy, self._failure = self.healthy, failure
-        if was_healthy == self.healthy:
+        before, self._failure = self._failure, failure
+        if (before is None) == (failure is None):
             return
         if failure:
             _log.error("%s", self.status()["problem"])

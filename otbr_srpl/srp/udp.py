@@ -2,7 +2,9 @@
 
 import asyncio
 import functools
+import operator
 import socket
+from collections.abc import Callable
 from typing import Any
 
 from otbr_srpl.srp.model import Address
@@ -13,15 +15,17 @@ _SO_RCVBUFFORCE = 33
 _RECEIVE_BUFFER = 2 << 20  # A whole mesh registers at once after a power cut.
 _BATCH = 32  # Datagrams read before timers and partners get their turn.
 
+Gather = Callable[[Callable[[], None]], None]  # See `Store.gather`.
+
 
 class UdpListener:
     """Answers from the address that was written to, whatever the kernel would choose.
 
     Clients connect their sockets and drop answers from elsewhere. asyncio's datagram transport cannot
-    set a source address, so the socket is read directly.
+    set a source address, so the socket is read directly. Each round of reading is run by `gather`.
     """
 
-    def __init__(self, bound: socket.socket, handler: Handler) -> None:
+    def __init__(self, bound: socket.socket, handler: Handler, gather: Gather = operator.call) -> None:
         self._socket = bound
         self._handler = handler
         self._port: int = bound.getsockname()[1]
@@ -34,7 +38,7 @@ class UdpListener:
             bound.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER)
         except PermissionError:
             bound.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
-        asyncio.get_running_loop().add_reader(bound, self._read)
+        asyncio.get_running_loop().add_reader(bound, gather, self._read)
 
     def close(self) -> None:
         asyncio.get_running_loop().remove_reader(self._socket)

@@ -14,6 +14,7 @@ from otbr_srpl.srp.settings import SrpSettings
 from otbr_srpl.srp.store import Store
 from otbr_srpl.srp.timeline import Stamp
 from tests.lab.device import Device
+from tests.lab.process import eventually
 from tests.srp.bench import name
 
 
@@ -76,6 +77,29 @@ def test_a_lone_update_writes_one_row_and_updates_together_share_a_commit(machin
         await machine.register("lamp")
         await machine.register("a", "b", "c")
         assert [(len(batch.rows), batch.settings) for batch in machine.batches] == [(1, {}), (3, {})]
+        await machine.stop()
+
+    asyncio.run(story())
+
+
+def test_gathered_updates_are_committed_together_with_no_turn_of_the_loop(machine):
+    answers = []
+
+    def three_updates():
+        for label in "abc":
+            Registrar(machine.registry, SrpSettings()).handle(Device(label).update(), "test", machine.now)
+            machine.store.when_durable(answers.append)
+
+    async def story():
+        await machine.start()
+        machine.batches.clear()
+        machine.store.gather(three_updates)
+        eventually(lambda: machine.batches)  # This blocks the loop.
+        assert answers == []
+        await machine.durable()
+        assert answers == [True] * 3
+        assert [len(batch.rows) for batch in machine.batches] == [3]
+        await machine.register("ungathered")
         await machine.stop()
 
     asyncio.run(story())
