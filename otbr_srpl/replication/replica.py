@@ -164,10 +164,12 @@ class Replica:
         return parse_update(wire, self._limits.max_compression_depth)
 
     def _verified(self, update: Update, key: Key) -> Content:
-        if (
-            len(update.addresses) > self._limits.max_addresses
-            or len(update.services) > self._limits.max_services
-        ):
+        max_addresses, max_services = self._limits.max_addresses, self._limits.max_services
+        host = self.registry.hosts.get(update.host)
+        if host and host.key.is_same_owner(key):  # It may keep what it has, as in `Registry.check`.
+            max_addresses = max(max_addresses, len(host.addresses))
+            max_services = max(max_services, len(host.services))
+        if len(update.addresses) > max_addresses or len(update.services) > max_services:
             raise UpdateError(Rcode.REFUSED, "it exceeds [srp] max_addresses or max_services", update.host)
         self._policy.admit(update, key)
         sig0.verify(update, key)

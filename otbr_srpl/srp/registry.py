@@ -19,6 +19,8 @@ from otbr_srpl.wire.codes import Rcode
 from otbr_srpl.wire.name import Name
 
 MAX_CLAIMS_PER_NAME = 8
+# Pruning only bounds what merges can heap up. A low `max_services` must not cost a host what it already has.
+_MIN_ROOM_FOR_SERVICES = SrpSettings().max_services
 
 # A claim's name and key, what is left of it (None: nothing), and why it changed.
 ClaimListener = Callable[[Name, Key, Claim | None, Cause], None]
@@ -273,7 +275,8 @@ class Registry:
         return Claim(claim.name, claim.key, entries, seniority, claim.since)
 
     def _prune(self, newest_first: Iterable[Entry], now: float) -> tuple[Entry, ...]:
-        return prune(newest_first, now, self.settings.max_key_lease, self.settings.max_services)
+        room = max(self.settings.max_services, _MIN_ROOM_FOR_SERVICES)
+        return prune(newest_first, now, self.settings.max_key_lease, room)
 
     def _pruned(self, claim: Claim, now: float) -> Claim:
         entries = self._prune(reversed(claim.entries), now)
