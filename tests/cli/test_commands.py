@@ -250,7 +250,8 @@ def test_register_keeps_its_key(router, tmp_path, capsys):
 def test_register_renews_through_a_restart_and_removes_itself(local_router, tmp_path):
     router = local_router(config={"srp": {"min_lease": 1}}).start()
     flags = ["--host", "lamp", "--address", "fd00::7", "--lease", "2", "--transport", "tcp"]
-    client = Process([*COMMAND, *register(router, tmp_path, *flags)], tmp_path / "client.log")
+    interruptible = ["env", "--default-signal=INT"]  # A suite in the background inherits an ignored SIGINT.
+    client = Process([*interruptible, *COMMAND, *register(router, tmp_path, *flags)], tmp_path / "client.log")
     client.wait_for("Renewed lamp for 2s")
     router.kill()
     client.wait_for("trying again")
