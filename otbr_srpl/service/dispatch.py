@@ -48,7 +48,6 @@ class Dispatcher:
         self.counts: Counter[str] = Counter()
         self.tcp_port: int | None = None
         self.tls_port: int | None = None
-        self.gather = store.gather  # For a transport to run around the messages that it has together.
         self._config = config
         self._registrar = registrar
         self._responder = responder
@@ -68,6 +67,10 @@ class Dispatcher:
         self._responder.reconfigure(config.dns)
         self._sources.allow(config.srp.allowed_sources)
         self.refusals.limit_lines(config.srp.max_log_lines, time.monotonic())
+
+    def gather(self, work: Callable[[], None]) -> None:
+        """Run `work`, in which a transport hands over the messages that it has. They share one commit."""
+        self._store.gather(work)
 
     def handle(self, request: Request) -> None:
         request = traced(request)
