@@ -72,6 +72,8 @@ class DeviceWatch:
                 self._book.record("overdue", detail, short_name(host.name))
 
     def changed(self, change: Change, now: float) -> None:
+        if change.times_only and not self._overdue:
+            return  # It came in time, and only puts off the day when the host is overdue.
         old, new = change.old, change.new
         if new and new.active:
             self.next_check = min(self.next_check, changes.overdue_at(new))

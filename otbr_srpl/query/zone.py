@@ -60,7 +60,7 @@ class Zone:
             self._count(name, +1)
         for host in registry.hosts.values():
             self._index(host, +1)
-        registry.subscribe(self._changed)
+        registry.subscribe(self._changed, renewals=False)
 
     def soa(self) -> Record:
         timers = struct.pack("!5I", self.serial, 7200, 3600, 86400, _NEGATIVE_TTL)  # RFC 8766 6.1.
@@ -116,8 +116,8 @@ class Zone:
         return self._policy.ttl(service.description.ttl, service.expires - service.received)
 
     def _changed(self, change: Change) -> None:
-        if change.times_only or _content(change.old) == _content(change.new):
-            return  # A plain renewal must not raise the serial (RFC 9664 5.2).
+        if _content(change.old) == _content(change.new):
+            return  # A renewal must not raise the serial (RFC 9664 5.2).
         self.serial = self.serial + 1 & 0xFFFFFFFF
         if change.old:
             self._index(change.old, -1)

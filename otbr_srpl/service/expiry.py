@@ -2,7 +2,6 @@
 
 import asyncio
 
-from otbr_srpl.srp.model import Change
 from otbr_srpl.srp.registry import Registry
 
 
@@ -13,12 +12,8 @@ class Expiry:
         self._registry = registry
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
-        registry.subscribe(self._changed)
+        registry.subscribe(lambda change: self._arm(), renewals=False)
         self._arm()
-
-    def _changed(self, change: Change) -> None:
-        if not change.times_only:
-            self._arm()
 
     def _arm(self) -> None:
         when = self._registry.next_expiry()

@@ -100,7 +100,7 @@ class Parts:
             zone=lambda: replicating.zone,
         )
         self.chronicle = Chronicle(self.history, self.aliases, self.mesh, replicating, refusals)
-        self.registry.subscribe(self.chronicle.host_changed)
+        self.registry.subscribe(self.chronicle.host_changed, renewals=False)
         self.mdns.subscribe_conflicts(self.chronicle.lan_conflict)
         self.events = Events(lambda host: self.devices.directory().alias_of(host))
         self.registry.subscribe(self.events.host_changed)

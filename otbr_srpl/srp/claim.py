@@ -53,6 +53,14 @@ class Content(NamedTuple):
         yield from self.removed
 
 
+class Terms(NamedTuple):
+    """What a device asked for, and for how long it was granted."""
+
+    content: Content
+    lease: int
+    key_lease: int
+
+
 class Entry(NamedTuple):
     rank: int  # At first the stamp's time. It only ever rises.
     wire: bytes  # The signed update, or a note's stamp and names. It identifies the entry.

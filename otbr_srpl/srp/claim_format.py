@@ -66,7 +66,9 @@ def claim_to_wire(claim: Claim, now: float) -> bytes:
 
 def age(moment: float, now: float) -> int:
     """In microseconds, and never negative."""
-    return min(max(0, round((now - moment) * MICROSECONDS)), _LIMIT)
+    if moment >= now:
+        return 0
+    return min(round((now - moment) * MICROSECONDS), _LIMIT)
 
 
 def _parse(name: Name, key: Key, wire: bytes) -> Content:

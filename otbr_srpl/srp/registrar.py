@@ -1,7 +1,7 @@
 """The registrar's core: the bytes of an update in, the bytes of its answer out.
 
 The order of the checks is RFC 9665's: the message (3.3.1), the names (3.3.3), the signature. Nothing
-changes until all have passed.
+changes until all have passed. A plain renewal has passed the first two before.
 """
 
 import functools
@@ -10,21 +10,19 @@ from typing import NamedTuple
 
 from otbr_srpl.srp import sig0
 from otbr_srpl.srp.errors import UpdateError
-from otbr_srpl.srp.keys import PublicKey
-from otbr_srpl.srp.model import Key, Update
+from otbr_srpl.srp.model import Update
 from otbr_srpl.srp.policy import Policy
 from otbr_srpl.srp.registry import Registry
-from otbr_srpl.srp.renewals import RenewalReader
+from otbr_srpl.srp.renewals import Accepted, Renewals
 from otbr_srpl.srp.settings import SrpSettings
-from otbr_srpl.srp.update import OPTION_UPDATE_LEASE
-from otbr_srpl.system.bounds import remember
+from otbr_srpl.srp.update import OPTION_UPDATE_LEASE, parse_update
 from otbr_srpl.wire.codes import CLASS_IN, FLAG_QR, OPCODE_UPDATE, TYPE_SOA, Rcode
 from otbr_srpl.wire.message import HEADER, QUESTION_FIELDS, RECORD_FIELDS
 from otbr_srpl.wire.name import DEFAULT_SERVICE_ARPA, Name
 from otbr_srpl.wire.rdata import UDP_PAYLOAD_SIZE, opt_record
 from otbr_srpl.wire.writer import error_reply
 
-_SPARE = 64  # Readings and keys kept beside one for each host: some renew in several updates.
+_SPARE = 64  # Updates kept beside one for each host, since those that were replaced linger.
 
 
 class Outcome(NamedTuple):
@@ -46,42 +44,60 @@ class Registrar:
         self._registry = registry
         self._settings = settings
         self._wall_clock = wall_clock
-        self._reader = RenewalReader(settings.max_compression_depth)
-        self._keys: dict[Key, PublicKey] = {}
+        self._renewals = Renewals()
 
     def reconfigure(self, settings: SrpSettings) -> None:
         """Judge updates by `settings` from now on. What was granted stands."""
         self._settings = self._registry.settings = settings
         self.policy.reconfigure(settings)
-        self._reader = RenewalReader(settings.max_compression_depth)
+        self._renewals = Renewals()
 
     def handle(self, wire: bytes, source: str, now: float) -> Outcome:
         """Process an UPDATE request that has at least a header."""
-        update = None
+        host = None
         try:
             if len(wire) > self._settings.max_message_size:
                 raise UpdateError(Rcode.REFUSED, f"its {len(wire)} bytes exceed [srp] max_message_size")
-            update, token = self._reader.read(wire)
-            self._check(update, now)
-            lease, key_lease = self.policy.grant(update)
-            self._registry.accept(update, lease, key_lease, now, source)
-            self._reader.keep(update, token, len(self._registry.hosts) + _SPARE)
+            accepted = self._renewals.find(wire)
+            if accepted and self._registry.may_renew(accepted.terms, now):
+                host = accepted.update.host
+                reply = self._renew(accepted, wire, source, now)
+            else:
+                update = parse_update(wire, self._settings.max_compression_depth)
+                host = update.host
+                reply = self._register(update, source, now)
         except UpdateError as error:
-            host = update.host if update else error.host
-            return Outcome(error_reply(wire, error.rcode), host, error)
-        reply = _success(update.zone.wire, lease, None if update.short_lease_option else key_lease)
-        return Outcome(wire[:2] + reply, update.host, None)
+            return Outcome(error_reply(wire, error.rcode), host or error.host, error)
+        return Outcome(wire[:2] + reply, host, None)
 
-    def _check(self, update: Update, now: float) -> None:
-        if update.zone not in (DEFAULT_SERVICE_ARPA, self.zone):
-            raise UpdateError(Rcode.NOTAUTH, f"the zone {update.zone} is not served here")
+    def _register(self, update: Update, source: str, now: float) -> bytes:
+        self._check_zone(update)
         key = self._registry.check(update, now)
         self.policy.admit(update, key)
+        self._check_time(update)
+        loaded = sig0.verify(update, key)
+        lease, key_lease = self.policy.grant(update)
+        terms = self._registry.accept(update, lease, key_lease, now, source)
+        reply = _success(update.zone.wire, lease, None if update.short_lease_option else key_lease)
+        self._renewals.keep(update, loaded, terms, reply, limit=len(self._registry.hosts) + _SPARE)
+        return reply
+
+    def _renew(self, accepted: Accepted, wire: bytes, source: str, now: float) -> bytes:
+        """`_register`, less the steps whose results cannot have changed."""
+        self._check_zone(accepted.update)
+        self._check_time(accepted.update)
+        sig0.verify_renewal(accepted.update, wire, accepted.key)
+        self._registry.renew(accepted.terms, wire, now, source)
+        return accepted.reply
+
+    def _check_zone(self, update: Update) -> None:
+        if update.zone not in (DEFAULT_SERVICE_ARPA, self.zone):
+            raise UpdateError(Rcode.NOTAUTH, f"the zone {update.zone} is not served here")
+
+    def _check_time(self, update: Update) -> None:
         timed = update.signature.inception or update.signature.expiration
         if timed and self._settings.check_signature_time and (wall_time := self._wall_clock()) is not None:
             sig0.check_time(update, wall_time)
-        loaded = sig0.verify(update, key, self._keys.get(key))
-        remember(self._keys, key, loaded, len(self._registry.hosts) + _SPARE)
 
 
 @functools.lru_cache(maxsize=16)  # Nearly all devices ask for the same leases.

@@ -7,7 +7,7 @@ them, for the store and replication.
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from otbr_srpl.srp import merge
-from otbr_srpl.srp.claim import NO_SENIORITY, Claim, Content, Entry, Kind, note, prune, share
+from otbr_srpl.srp.claim import NO_SENIORITY, Claim, Content, Entry, Kind, Terms, note, prune, share
 from otbr_srpl.srp.deadlines import Deadlines
 from otbr_srpl.srp.errors import UpdateError
 from otbr_srpl.srp.model import Address, Cause, Change, Host, Key, Service, Update
@@ -37,10 +37,14 @@ class Registry:
         self._free: dict[bytes, None] = {}  # Names that nobody holds but that have claims, oldest first.
         self._deadlines = Deadlines()
         self._listeners: list[Callable[[Change], None]] = []
+        self._renewal_listeners: list[Callable[[Change], None]] = []
         self._claim_listeners: list[ClaimListener] = []
 
-    def subscribe(self, listener: Callable[[Change], None]) -> None:
+    def subscribe(self, listener: Callable[[Change], None], renewals: bool = True) -> None:
+        """Without `renewals`, the listener is spared the changes that are `times_only`."""
         self._listeners.append(listener)
+        if renewals:
+            self._renewal_listeners.append(listener)
 
     def subscribe_claims(self, listener: ClaimListener) -> None:
         self._claim_listeners.append(listener)
@@ -109,31 +113,70 @@ class Registry:
                 return f"its {count} services would exceed [srp] max_services, {limits.max_services}"
         return None
 
-    def accept(self, update: Update, lease: int, key_lease: int, now: float, source: str) -> None:
+    def accept(self, update: Update, lease: int, key_lease: int, now: float, source: str) -> Terms:
         """Apply a device's update that has passed `check` and whose signature is right."""
         key = update.key or self.hosts[update.host].key
         claim = self.claim(update.host, key)
         if claim is None:
             claim = Claim(update.host, key, entries=(), seniority=NO_SENIORITY, since=now)
+        terms = Terms(share(Content.of(update), claim), lease, key_lease)
+        if self._is_plain_renewal(terms, now):
+            self.renew(terms, update.wire, now, source)
+        else:
+            self._register(claim, self._entry(terms, update.wire, now, source), now)
+        return terms
+
+    def may_renew(self, terms: Terms, now: float) -> bool:
+        """Whether the host still has just these `terms`. If so, to ask for them again would pass `check`."""
+        self.expire(now)
+        return self._is_plain_renewal(terms, now)
+
+    def renew(self, terms: Terms, wire: bytes, now: float, source: str) -> None:
+        """What `accept` comes to if `may_renew`, as for nearly every update: only the times move."""
+        name = terms.content.host
+        (claim,) = self._claims[name.key]
+        claim = self._append(claim, self._entry(terms, wire, now, source), now)
+        host = claim.host(now)
+        assert host is not None
+        claims = self._claims[name.key] = (claim,)
+        self._deadlines.set(name.key, self._next_change(claims, host, now))
+        change = self._table.renew(claim, host)
+        for claim_listener in self._claim_listeners:
+            claim_listener(claim.name, claim.key, claim, "update")
+        for listener in self._renewal_listeners:
+            listener(change)
+
+    def _is_plain_renewal(self, terms: Terms, now: float) -> bool:
+        """Whether `terms` are those of the last entry, whose lease runs, with no rival about."""
+        name = terms.content.host
+        claims = self._claims.get(name.key, ())
+        if len(claims) != 1:
+            return False
+        last = claims[0].entries[-1]
+        return (
+            last.content is terms.content
+            and last.lease == terms.lease
+            and last.key_lease == terms.key_lease
+            and last.received < now < last.expires
+            and not self._table.is_contested(name)
+        )
+
+    def _entry(self, terms: Terms, wire: bytes, now: float, source: str) -> Entry:
         stamp = self.timeline.stamp(now)
-        entry = Entry(
+        return Entry(
             rank=stamp.time,
-            wire=update.wire,
+            wire=wire,
             kind=Kind.UPDATE,
             stamp=stamp,
             after=NEVER,
-            lease=lease,
-            key_lease=key_lease,
-            content=share(Content.of(update), claim),
+            lease=terms.lease,
+            key_lease=terms.key_lease,
+            content=terms.content,
             received=now,
             in_doubt=False,
             source=source,
             replicated=False,
         )
-        if self._is_plain_renewal(claim, entry):
-            self._renew(self._append(claim, entry, now), now)
-        else:
-            self._register(claim, entry, now)
 
     def _register(self, claim: Claim, entry: Entry, now: float) -> None:
         former_rank = self._take_instances(entry.content, claim.key, entry.stamp, now)
@@ -144,32 +187,6 @@ class Registry:
         if entry.key_lease and claim.key_expires <= now:  # The key takes the name, or takes it anew.
             claim = claim._replace(seniority=entry.stamp.time, since=now)
         self._put(self._append(claim, entry, now), now, "update")
-
-    def _is_plain_renewal(self, claim: Claim, entry: Entry) -> bool:
-        """Whether `entry` repeats the last one in time and for the same leases, with no rival about."""
-        if not claim.entries:
-            return False
-        last = claim.entries[-1]
-        return (
-            entry.renews(last)
-            and entry.lease == last.lease
-            and entry.key_lease == last.key_lease
-            and last.received < entry.received < last.expires
-            and len(self._claims[claim.name.key]) == 1
-            and not self._table.is_contested(claim.name)
-        )
-
-    def _renew(self, claim: Claim, now: float) -> None:
-        """What `_register` comes to for a plain renewal, which nearly every update is."""
-        host = claim.host(now)
-        assert host is not None
-        claims = self._claims[claim.name.key] = (claim,)
-        self._deadlines.set(claim.name.key, self._next_change(claims, host, now))
-        change = self._table.renew(claim, host)
-        for claim_listener in self._claim_listeners:
-            claim_listener(claim.name, claim.key, claim, "update")
-        for listener in self._listeners:
-            listener(change)
 
     def _take_instances(self, content: Content, key: Key, stamp: Stamp, now: float) -> int:
         """Take the instances from the key's other host names, and return the highest rank that they had."""

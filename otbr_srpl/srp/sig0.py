@@ -20,23 +20,33 @@ def verify(update: Update, key: Key, loaded: PublicKey | None = None) -> PublicK
 
     The result may be given as `loaded` with the same key, which saves up to half a verification.
     """
-    algorithm, _, _, prefix, value, offset = update.signature
+    algorithm = update.signature.algorithm
     if algorithm != key.algorithm:
         rule = f"the signature uses algorithm {algorithm} and the KEY {key.algorithm}"
         raise UpdateError(Rcode.REFUSED, rule, update.host)
-    message = _count_additionals(update.wire[:offset], -1)
+    try:
+        loaded = loaded or PublicKey(key)
+        _check_value(update, update.wire, update.signature.value, loaded)
+    except ValueError as error:
+        raise BadSignatureError(Rcode.REFUSED, f"the KEY is unusable: {error}", update.host) from None
+    return loaded
+
+
+def verify_renewal(first: Update, wire: bytes, key: PublicKey) -> None:
+    """`verify`, for a message that differs from `first` only in its ID and its signature's value."""
+    _check_value(first, wire, wire[-len(first.signature.value) :], key)
+
+
+def _check_value(update: Update, wire: bytes, value: bytes, key: PublicKey) -> None:
+    prefix = update.signature.prefix
+    message = _count_additionals(wire[: update.signature.offset], -1)
+    if key.made(value, prefix + message):
+        return
     # RFC 2931 hashes the signer's name in lower case. OpenThread hashes it as written, and Matter's host
     # names are in upper case.
     canonical = prefix[: SIG_FIELDS.size] + prefix[SIG_FIELDS.size :].lower()
-    try:
-        loaded = loaded or PublicKey(key)
-        if loaded.made(value, prefix + message):
-            return loaded
-        if canonical != prefix and loaded.made(value, canonical + message):
-            return loaded
-    except ValueError as error:
-        raise BadSignatureError(Rcode.REFUSED, f"the KEY is unusable: {error}", update.host) from None
-    raise BadSignatureError(Rcode.REFUSED, "the SIG(0) signature is wrong", update.host)
+    if canonical == prefix or not key.made(value, canonical + message):
+        raise BadSignatureError(Rcode.REFUSED, "the SIG(0) signature is wrong", update.host)
 
 
 def check_time(update: Update, wall_time: float) -> None:

@@ -109,10 +109,10 @@ def test_negative_answers_carry_the_soa(name, rtype, rcode):
 def test_the_serial_follows_changes_and_not_renewals():
     server = Server()
     serials = []
-    for addresses in (["fd00::1"], ["fd00::1"], ["fd00::2"]):
-        server.accept(server.device.update(addresses=addresses))
+    for address, lease in (("fd00::1", 600), ("fd00::1", 600), ("fd00::1", 900), ("fd00::2", 900)):
+        server.accept(server.device.update(addresses=[address], lease=lease))
         serials.append(server.ask(ZONE, "SOA").answer[0][0].serial)
-    assert serials[0] == serials[1] == serials[2] - 1
+    assert serials[0] == serials[1] == serials[2] == serials[3] - 1
 
 
 def test_what_is_removed_or_expired_is_not_served():

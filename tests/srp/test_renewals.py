@@ -1,3 +1,4 @@
+import functools
 from dataclasses import replace
 from random import Random
 
@@ -6,19 +7,21 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from hypothesis import given
 from hypothesis import strategies as st
 
-from otbr_srpl.srp import renewals
+from otbr_srpl.srp import registrar, request
 from otbr_srpl.srp.claim_format import claim_from_wire, claim_to_wire
 from otbr_srpl.srp.errors import UpdateError
 from otbr_srpl.srp.keys import PrivateKey
-from otbr_srpl.srp.renewals import RenewalReader
+from otbr_srpl.srp.renewals import RenewalReader, Renewals
 from otbr_srpl.srp.request import ServiceRequest
+from otbr_srpl.srp.sig0 import sign
 from otbr_srpl.srp.timeline import Stamp
 from otbr_srpl.srp.update import parse_update
 from otbr_srpl.wire.codes import Rcode
+from otbr_srpl.wire.name import Name
 from tests.fuzz.unicast import updates
 from tests.lab.device import Device
 from tests.lab.mutation import mutations
-from tests.srp.bench import Bench
+from tests.srp.bench import Bench, name
 
 
 def outcome(read, wire):
@@ -39,14 +42,82 @@ def test_a_remembered_update_reads_as_a_parsed_one(wire, other):
     )
 
 
+@given(mutations(updates()) | st.sampled_from(updates()), st.binary(min_size=66, max_size=66))
+def test_bytes_are_known_only_if_they_parse_as_the_kept_update(wire, other):
+    known, first = Renewals(), outcome(parse_update, wire)
+    if not isinstance(first, str):
+        known.keep(first, key=None, terms=None, reply=b"", limit=1)
+    renewal = other[:2] + wire[2:-64] + other[2:]
+    if accepted := known.find(renewal):
+        signature = accepted.update.signature._replace(value=renewal[-64:])
+        assert accepted.update._replace(wire=renewal, signature=signature) == parse_update(renewal)
+
+
+def plain_key(number):
+    """One whose bytes look like no compression pointer, so that its updates are remembered."""
+    return PrivateKey(ec.derive_private_key(number, ec.SECP256R1()))
+
+
+def renewing(bench, monkeypatch, **options):
+    """A function that signs the same update anew, which `bench` has twice taken, and parsed once."""
+    device = Device.matter(1)
+    device.key = plain_key(1)
+    bench.accept(device.update(**options))
+    with monkeypatch.context() as patch:
+        patch.setattr(registrar, "parse_update", None)
+        bench.accept(device.update(**options))
+    return lambda: device.update(**options)
+
+
 def test_a_renewal_is_not_parsed_again_but_its_signature_is_checked(monkeypatch):
-    bench, device = Bench(), Device.matter(1)
-    device.key = PrivateKey(ec.derive_private_key(1, ec.SECP256R1()))  # One that looks like no pointer.
-    bench.accept(device.update())
-    monkeypatch.setattr(renewals, "parse_update", None)
-    renewal = device.update()
+    bench = Bench()
+    renewal = renewing(bench, monkeypatch)()
+    monkeypatch.setattr(registrar, "parse_update", None)
     bench.refuse(renewal[:-64] + bytes(range(1, 65)), Rcode.REFUSED, "signature is wrong")
+    bench.refuse(bytes([renewal[0] ^ 1]) + renewal[1:], Rcode.REFUSED, "signature is wrong")
     bench.accept(renewal)
+
+
+def test_a_renewal_is_judged_by_the_settings_of_today(monkeypatch):
+    bench = Bench()
+    renewal = renewing(bench, monkeypatch, lease=7200)
+    bench.registrar.reconfigure(replace(bench.settings, max_lease=600))
+    assert bench.accept(renewal()).lease == 600
+    bench.registrar.reconfigure(replace(bench.settings, banned_names=("*",)))
+    bench.refuse(renewal(), Rcode.REFUSED, "banned_names")
+
+
+def test_a_renewal_to_a_zone_that_is_no_longer_served_is_refused(monkeypatch):
+    bench = Bench()
+    bench.registrar.zone = Name.from_text("home.thread.home.arpa.")
+    renewal = renewing(bench, monkeypatch, zone=bench.registrar.zone)
+    bench.registrar.zone = None
+    bench.refuse(renewal(), Rcode.NOTAUTH, "not served here")
+
+
+def test_a_renewal_whose_signature_has_expired_is_refused(monkeypatch):
+    bench = Bench()
+    bench.wall_time = 1_800_000_000
+    monkeypatch.setattr(request, "sign", functools.partial(sign, expiration=bench.wall_time + 60))
+    renewal = renewing(bench, monkeypatch)
+    bench.wall_time += 120
+    bench.refuse(renewal(), Rcode.REFUSED, "signature expired")
+
+
+def test_a_renewal_does_not_take_a_name_that_has_passed_to_another_key(monkeypatch):
+    bench, heir = Bench(), Device.matter(1)
+    renewal = renewing(bench, monkeypatch)
+    assert bench.registry.forget(name(heir.name), bench.now)
+    bench.accept(heir.update())
+    bench.refuse(renewal(), Rcode.YXDOMAIN, "is held by")
+
+
+def test_a_listener_can_be_spared_the_renewals(monkeypatch):
+    bench, heard = Bench(), []
+    bench.registry.subscribe(heard.append, renewals=False)
+    renewing(bench, monkeypatch)
+    assert [change.times_only for change in bench.changes] == [False, True]
+    assert heard == bench.changes[:1]
 
 
 def test_a_key_that_is_kept_loaded_vouches_for_no_other():
@@ -66,7 +137,7 @@ CHOICES = {
     "at_partner": [False, True],
 }
 PAUSES = 0, 1, 1, 1, 40, 40, 99, 250
-KEYS = PrivateKey.generate(), PrivateKey.generate()
+KEYS = plain_key(1), plain_key(2)
 
 
 def instance(label):
@@ -107,7 +178,7 @@ def records_and_leases(host):
 def test_the_short_way_of_a_renewal_ends_where_the_long_way_does(seed):
     random = Random(seed)
     short, long, partner = Bench(), Bench(), Bench()
-    long.registry._is_plain_renewal = lambda claim, entry: False
+    long.registry._is_plain_renewal = lambda terms, now: False
     for bench in (short, long, partner):
         bench.registry.timeline.set(Stamp(1, 0), bench.now)
         bench.claims = []
@@ -115,14 +186,16 @@ def test_the_short_way_of_a_renewal_ends_where_the_long_way_does(seed):
     for step in steps(random):
         wire, pause = signed(step), random.choice(PAUSES)
         for bench in (partner, short, long):
+            bench.reply = None
             bench.changes.clear()
             bench.claims.clear()
             bench.advance(pause)
             if step["at_partner"] == (bench is partner):
-                bench.registrar.handle(wire, "a device", bench.now)
+                bench.reply = bench.registrar.handle(wire, "a device", bench.now).reply
             elif step["at_partner"]:
                 for claim in partner.registry.claims():
                     bench.registry.merge(claim, bench.now)
+        assert short.reply == long.reply
         assert told(short) == told(long)
         for change in short.changes:
             assert not change.times_only or records_and_leases(change.old) == records_and_leases(change.new)
