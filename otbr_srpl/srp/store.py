@@ -9,8 +9,9 @@ import logging
 import sqlite3
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, TypedDict
+from typing import TypedDict
 
 from otbr_srpl.srp.claim import Claim
 from otbr_srpl.srp.claim_format import claim_from_wire, claim_to_wire
@@ -45,12 +46,14 @@ class StoreStatus(TypedDict):
     problem: Problem | None
 
 
-class _Commit(NamedTuple):
+@dataclass(slots=True)
+class _Commit:
     """What is on its way to the disk."""
 
     claims: dict[int, Claim | None]
     settings: dict[str, bytes | None]
-    whole: bool  # It replaces all that the file holds.
+    waiting: list[Callable[[bool], None]]  # To be told how it ends.
+    whole: bool = False  # It replaces all that the file holds.
 
 
 class Store:
@@ -62,6 +65,7 @@ class Store:
         self._boot_id = clock.boot_id()
         self._checkpoint: Checkpoint
         self._checkpoint_is_stored = False
+        self._checkpoint_jumps = 0  # The timeline's, when the checkpoint was made.
         self._settings: dict[str, bytes] = {}
         self._row_ids: dict[bytes, int] = {}  # By name and key.
         self._last_row_id = 0
@@ -70,8 +74,8 @@ class Store:
         self._damaged = False  # The file must be set aside, and everything written anew.
         self._aside: Path | None = None
         self._failure: str | None = None
-        self._waiting: list[Callable[[bool], None]] = []  # For the next commit,
-        self._committing: list[Callable[[bool], None]] = []  # and for the one under way.
+        self._waiting: list[Callable[[bool], None]] = []  # For the next commit.
+        self._under_way: _Commit | None = None
         self._listeners: list[Callable[[], None]] = []
         self._writer: Writer | None = None
         self._loop: asyncio.AbstractEventLoop | None = None  # While `run` is running.
@@ -118,8 +122,8 @@ class Store:
         if self._dirty or self._dirty_settings:
             self._waiting.append(callback)
             self._commit_soon()
-        elif self._writing:
-            self._committing.append(callback)
+        elif self._under_way:
+            self._under_way.waiting.append(callback)
         else:
             callback(self.healthy)
 
@@ -166,10 +170,6 @@ class Store:
         if self._writer:
             self._writer.close()
             self._writer = None
-
-    @property
-    def _writing(self) -> bool:
-        return not self._idle.is_set()
 
     def _moment(self) -> Moment:
         return Moment(self._boot_id, time.monotonic(), time.time() if clock.synchronised() else None)
@@ -234,13 +234,13 @@ class Store:
             del self._row_ids[identity]
         if cause in ("update", "forgotten"):
             self._commit_soon()
-        elif not self._dirty and not self._writing:
+        elif not self._dirty and not self._under_way:
             self._commit_in(_UNHURRIED)
         self._dirty[row_id] = claim
 
     def _commit_soon(self) -> None:
         """After this turn of the loop, so that updates which arrive together share a sync."""
-        if self._loop and not (self._gathering or self._urgent or self._writing):
+        if self._loop and not (self._gathering or self._urgent or self._under_way):
             self._loop.call_soon(self._commit_if_urgent)
         self._urgent = True
 
@@ -262,35 +262,46 @@ class Store:
             self._commit()
 
     def _commit(self) -> None:
-        if self._writing:
+        if self._under_way:
             return
-        commit = _Commit(self._dirty, self._dirty_settings, whole=False)
+        commit = _Commit(self._dirty, self._dirty_settings, self._waiting)
         if self._damaged:
             claims = {self._row_ids[c.name.key + c.key.identity]: c for c in self._registry.claims()}
-            commit = _Commit(dict(claims), dict(self._settings), whole=True)
+            commit = _Commit(dict(claims), dict(self._settings), self._waiting, whole=True)
         job = functools.partial(self._write, self._batch(commit))
-        self._dirty, self._dirty_settings = {}, {}
-        self._committing, self._waiting = self._waiting, []
+        self._dirty, self._dirty_settings, self._waiting = {}, {}, []
         self._urgent = False
+        self._under_way = commit
         self._idle.clear()
         self._writer = self._writer or Writer()
-        self._writer.start(job, functools.partial(self._committed, commit))
+        self._writer.start(job, self._committed)
 
-    def _committed(self, commit: _Commit, error: Exception | None) -> None:
+    def _committed(self, error: Exception | None) -> None:
+        commit, self._under_way = self._under_way, None
+        assert commit is not None
         self._idle.set()
-        callbacks, self._committing = self._committing, []
         if error is None:
-            self._damaged = False
+            self._succeeded(commit)
         else:
-            self._take_back(commit, error)
-        if isinstance(error, DamagedError) and not commit.whole:
-            self._waiting = callbacks + self._waiting  # They are served by the new file.
-            self._urgent = True
-        else:
-            self._report(_reason(error) if error else None)
-            for callback in callbacks:
-                callback(error is None)
+            self._failed(commit, error)
         self._plan_next_commit()
+
+    def _succeeded(self, commit: _Commit) -> None:
+        self._damaged = False
+        if self._failure is not None:
+            self._report(None)
+        for callback in commit.waiting:
+            callback(True)
+
+    def _failed(self, commit: _Commit, error: Exception) -> None:
+        self._take_back(commit, error)
+        if isinstance(error, DamagedError) and not commit.whole:
+            self._waiting = commit.waiting + self._waiting  # They are served by the new file.
+            self._urgent = True
+            return
+        self._report(_reason(error))
+        for callback in commit.waiting:
+            callback(False)
 
     def _take_back(self, commit: _Commit, error: Exception) -> None:
         self._dirty = commit.claims | self._dirty
@@ -308,7 +319,7 @@ class Store:
             self._commit_in(_RETRY_INTERVAL)
         elif self._dirty:
             self._commit_in(_UNHURRIED)
-        elif self._row_ids:
+        elif self._row_ids and self._timer is None:
             self._commit_in(_CHECKPOINT_INTERVAL)
 
     def _batch(self, commit: _Commit) -> Batch:
@@ -323,14 +334,15 @@ class Store:
         if commit.whole or deleted or not rows or self._checkpoint_is_due(now):
             self._checkpoint = point.at(self._moment(), self._registry.timeline)
             self._checkpoint_is_stored = True
+            self._checkpoint_jumps = self._registry.timeline.jumps
             settings = {**settings, _CHECKPOINT_KEY: self._checkpoint.to_wire()}
         return Batch(rows, deleted, settings, commit.whole)
 
     def _checkpoint_is_due(self, now: float) -> bool:
-        point = self._checkpoint
-        timeline_was_set = self._registry.timeline.stamp(point.monotonic) != point.reading
         return (
-            not self._checkpoint_is_stored or timeline_was_set or now > point.monotonic + _CHECKPOINT_INTERVAL
+            not self._checkpoint_is_stored
+            or self._checkpoint_jumps != self._registry.timeline.jumps
+            or now > self._checkpoint.monotonic + _CHECKPOINT_INTERVAL
         )
 
     def _write(self, batch: Batch) -> None:

@@ -30,6 +30,7 @@ NEVER = Stamp(0, 0)
 class Timeline:
     def __init__(self, epoch: int | None = None) -> None:
         self.epoch = epoch or secrets.randbits(64) | 1
+        self.jumps = 0  # How often it has been set.
         self._offset: int | None = None  # Until the first use, when the count starts at zero.
 
     def stamp(self, now: float) -> Stamp:
@@ -45,6 +46,7 @@ class Timeline:
         return (stamp.time - self._offset) / MICROSECONDS
 
     def set(self, reading: Stamp, now: float) -> None:
+        self.jumps += 1
         self.epoch = reading.epoch
         self._offset = reading.time - round(now * MICROSECONDS)
 

@@ -1,6 +1,7 @@
 """The store on clocks that the test sets."""
 
 import asyncio
+import errno
 import shutil
 from types import SimpleNamespace
 
@@ -129,10 +130,53 @@ def test_an_epoch_that_was_taken_from_a_partner_is_stored_with_the_next_row(mach
     async def story():
         await machine.start()
         machine.registry.hear(Stamp(77, 10**12), machine.now)
+        machine.batches.clear()
         await machine.register("lamp")
+        await machine.register("plug")
+        assert [list(batch.settings) for batch in machine.batches] == [["clock"], []]
         await machine.crash()
         await machine.start()
         assert machine.registry.timeline.stamp(machine.now) == (77, 10**12)
+        await machine.stop()
+
+    asyncio.run(story())
+
+
+def test_an_idle_store_with_hosts_goes_on_writing_its_checkpoint(machine, monkeypatch):
+    monkeypatch.setattr(store_module, "_CHECKPOINT_INTERVAL", 0.01)
+
+    async def story():
+        await machine.start()
+        await machine.register("lamp")
+        machine.batches.clear()
+        async with asyncio.timeout(30):
+            while len(machine.batches) < 3:
+                await asyncio.sleep(0.01)
+        assert [list(batch.settings) for batch in machine.batches[:3]] == [["clock"]] * 3
+        await machine.stop()
+
+    asyncio.run(story())
+
+
+def test_a_failed_write_is_made_good_by_the_next(machine, monkeypatch):
+    def no_room(database, batch):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    async def story():
+        await machine.start()
+        health = []
+        machine.store.subscribe(lambda: health.append(machine.store.healthy))
+        with monkeypatch.context() as patch:
+            patch.setattr(Database, "write", no_room)
+            machine.store.set("key", b"value")
+            answer = asyncio.get_running_loop().create_future()
+            machine.store.when_durable(answer.set_result)
+            assert await answer is False
+        await machine.register("lamp")
+        assert health == [False, True]
+        await machine.crash()
+        await machine.start()
+        assert machine.store.get("key") == b"value"
         await machine.stop()
 
     asyncio.run(story())
