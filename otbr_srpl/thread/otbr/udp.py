@@ -45,7 +45,7 @@ class MeshSocket:
         with contextlib.suppress(OSError):  # The client asks again.
             index = socket.if_nametoindex(self._interface)
             source = (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, _PKTINFO.pack(datagram.source.packed, index))
-            destination = (str(datagram.destination), datagram.destination_port, 0, index)
+            destination = (_to_text(datagram.destination), datagram.destination_port, 0, index)
             self._socket.sendmsg([datagram.payload], [source], 0, destination)
 
     def close(self) -> None:
@@ -61,8 +61,18 @@ class MeshSocket:
             except OSError:
                 return
             if from_mesh:
-                source = IPv6Address(sender[0].partition("%")[0])
+                source = _from_text(sender[0])
                 self._received(Datagram(source, sender[1], IPv6Address(destination), self.port, payload))
+
+
+def _to_text(address: IPv6Address) -> str:
+    """The C library converts addresses in a fraction of the time that `ipaddress` takes."""
+    return socket.inet_ntop(socket.AF_INET6, address.packed)
+
+
+def _from_text(text: str) -> IPv6Address:
+    without_scope = text.partition("%")[0]
+    return IPv6Address(socket.inet_pton(socket.AF_INET6, without_scope))
 
 
 def is_local(address: IPv6Address) -> bool:
