@@ -41,6 +41,7 @@ _MAX_ANNOUNCEMENT_DELAY = 5.0
 _MAX_RETIRED = 128
 _BATCH = 128  # Names at a time, so that a thousand hosts do not overrun the receivers' buffers.
 _BATCH_INTERVAL = 0.04
+_GIVEN_UP = State.STALE, State.GONE
 
 
 class Claims:
@@ -115,7 +116,7 @@ class Claims:
         if claim is None or len(times) != len(claim.entries):
             return False
         for entry, received in zip(claim.entries, times, strict=True):
-            if entry.state is State.STALE or entry.state is State.GONE:
+            if entry.state in _GIVEN_UP:
                 return False
             entry.received = received
         return True

@@ -98,6 +98,12 @@ class Entry(NamedTuple):
     def key_expires(self) -> float:
         return self.received + self.key_lease
 
+    def after_for_next(self, stamp: Stamp) -> Stamp:
+        """The `after` of the next entry, which has `stamp`."""
+        if stamp.epoch == self.stamp.epoch:
+            return self.after
+        return self.stamp
+
     def renews(self, last: Entry) -> bool:
         """Whether it says just what `last` said, and so takes its place with nothing else to prune."""
         return self.content is last.content and bool(self.lease and last.lease)

@@ -40,11 +40,22 @@ class Registrar:
         self, registry: Registry, settings: SrpSettings, wall_clock: Callable[[], float | None] = lambda: None
     ) -> None:
         self.policy = Policy(settings)
-        self.zone: Name | None = None  # Taken as well as `default.service.arpa.`.
+        self._zone: Name | None = None
         self._registry = registry
         self._settings = settings
         self._wall_clock = wall_clock
         self._renewals = Renewals()
+
+    @property
+    def zone(self) -> Name | None:
+        """Taken as well as `default.service.arpa.`."""
+        return self._zone
+
+    @zone.setter
+    def zone(self, zone: Name | None) -> None:
+        if zone != self._zone:
+            self._renewals = Renewals()
+        self._zone = zone
 
     def reconfigure(self, settings: SrpSettings) -> None:
         """Judge updates by `settings` from now on. What was granted stands."""
@@ -71,7 +82,8 @@ class Registrar:
         return Outcome(wire[:2] + reply, host, None)
 
     def _register(self, update: Update, source: str, now: float) -> bytes:
-        self._check_zone(update)
+        if update.zone not in (DEFAULT_SERVICE_ARPA, self._zone):
+            raise UpdateError(Rcode.NOTAUTH, f"the zone {update.zone} is not served here")
         key = self._registry.check(update, now)
         self.policy.admit(update, key)
         self._check_time(update)
@@ -84,15 +96,10 @@ class Registrar:
 
     def _renew(self, accepted: Accepted, wire: bytes, source: str, now: float) -> bytes:
         """`_register`, less the steps whose results cannot have changed."""
-        self._check_zone(accepted.update)
         self._check_time(accepted.update)
         sig0.verify_renewal(accepted.update, wire, accepted.key)
         self._registry.renew(accepted.terms, wire, now, source)
         return accepted.reply
-
-    def _check_zone(self, update: Update) -> None:
-        if update.zone not in (DEFAULT_SERVICE_ARPA, self.zone):
-            raise UpdateError(Rcode.NOTAUTH, f"the zone {update.zone} is not served here")
 
     def _check_time(self, update: Update) -> None:
         timed = update.signature.inception or update.signature.expiration

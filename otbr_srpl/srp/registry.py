@@ -11,6 +11,7 @@ from otbr_srpl.srp.claim import NO_SENIORITY, Claim, Content, Entry, Kind, Terms
 from otbr_srpl.srp.deadlines import Deadlines
 from otbr_srpl.srp.errors import UpdateError
 from otbr_srpl.srp.model import Address, Cause, Change, Host, Key, Service, Update
+from otbr_srpl.srp.prolong import prolonged_claim, prolonged_host
 from otbr_srpl.srp.settings import SrpSettings
 from otbr_srpl.srp.table import Conflict, Table
 from otbr_srpl.srp.timeline import NEVER, Stamp, Timeline
@@ -135,11 +136,17 @@ class Registry:
         """What `accept` comes to if `may_renew`, as for nearly every update: only the times move."""
         name = terms.content.host
         (claim,) = self._claims[name.key]
-        claim = self._append(claim, self._entry(terms, wire, now, source), now)
-        host = claim.host(now)
-        assert host is not None
-        claims = self._claims[name.key] = (claim,)
-        self._deadlines.set(name.key, self._next_change(claims, host, now))
+        claim = prolonged_claim(claim, wire, self.timeline.stamp(now), now, source)
+        self._claims[name.key] = (claim,)
+        host: Host | None
+        if len(claim.entries) == 1 and not terms.content.removed:
+            host = prolonged_host(self.hosts[name], claim.entries[0])
+            due = host.expires  # Nothing else ends before the lease does.
+        else:  # Older entries and held names have times of their own.
+            host = claim.host(now)
+            assert host is not None
+            due = self._next_change((claim,), host, now)
+        self._deadlines.set(name.key, due)
         change = self._table.renew(claim, host)
         for claim_listener in self._claim_listeners:
             claim_listener(claim.name, claim.key, claim, "update")
@@ -280,7 +287,7 @@ class Registry:
         if claim.entries:
             last = claim.entries[-1]
             rank = max(rank, last.rank + 1)
-            after = last.after if last.stamp.epoch == entry.stamp.epoch else last.stamp
+            after = last.after_for_next(entry.stamp)
         if rank != entry.rank or after != entry.after:
             entry = entry._replace(rank=rank, after=after)
         if claim.entries and entry.renews(claim.entries[-1]):

@@ -17,7 +17,7 @@ _BODY = slice(2, -_SIGNATURE_SIZE)
 
 
 class Accepted(NamedTuple):
-    """An update that was accepted under the present settings."""
+    """An update that was accepted under the present settings and zone."""
 
     update: Update  # Without its wire.
     key: PublicKey

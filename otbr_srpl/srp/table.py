@@ -1,7 +1,7 @@
 """The hosts that the claims add up to, with every instance name given to one of them."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from otbr_srpl.srp.claim import Claim
@@ -17,7 +17,8 @@ class Conflict(NamedTuple):
     loser: Claim
 
 
-class _Holder(NamedTuple):
+@dataclass(slots=True)
+class _Holder:
     claim: Claim
     host: Host  # With every instance that the claim asks for.
     instances: list[bytes]
@@ -67,10 +68,11 @@ class Table:
 
     def renew(self, claim: Claim, host: Host) -> Change:
         """`put`, for a host that is not contested and of which only the times have moved."""
-        old = self._holders[claim.name.key]
-        self._holders[claim.name.key] = _Holder(claim, host, old.instances)
-        self.hosts[host.name] = host
-        return Change(host.name, old.host, host, "update", times_only=True)
+        holder = self._holders[claim.name.key]
+        change = Change(host.name, holder.host, host, "update", times_only=True)
+        holder.claim = claim
+        holder.host = self.hosts[host.name] = host
+        return change
 
     def _publish_contested(
         self, name: Name, host: Host | None, rivals: set[bytes], cause: Cause

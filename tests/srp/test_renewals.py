@@ -137,6 +137,7 @@ CHOICES = {
     "at_partner": [False, True],
 }
 PAUSES = 0, 1, 1, 1, 40, 40, 99, 250
+JUMPS = *[(0, 0)] * 10, (1, 0), (1, -5_000_000)  # Of the timeline: its epoch, and its time.
 KEYS = plain_key(1), plain_key(2)
 
 
@@ -185,13 +186,16 @@ def test_the_short_way_of_a_renewal_ends_where_the_long_way_does(seed):
         bench.registry.subscribe_claims(lambda *change, bench=bench: bench.claims.append(change))
     for step in steps(random):
         wire, pause = signed(step), random.choice(PAUSES)
+        epoch, ticks = random.choice(JUMPS)
         for bench in (partner, short, long):
+            reading = bench.registry.timeline.stamp(bench.now)
+            bench.registry.timeline.set(Stamp(reading.epoch + epoch, reading.time + ticks), bench.now)
             bench.reply = None
             bench.changes.clear()
             bench.claims.clear()
             bench.advance(pause)
             if step["at_partner"] == (bench is partner):
-                bench.reply = bench.registrar.handle(wire, "a device", bench.now).reply
+                bench.reply = bench.registrar.handle(wire, f"a device after {pause} s", bench.now).reply
             elif step["at_partner"]:
                 for claim in partner.registry.claims():
                     bench.registry.merge(claim, bench.now)
@@ -214,6 +218,23 @@ def test_a_matter_device_renews_the_short_way_also_after_a_restart():
         restarted.registry.merge(claim_from_wire(claim_to_wire(claim, bench.now), bench.now), bench.now)
     restarted.accept(device.update())
     assert restarted.changes[-1].times_only
+
+
+def test_a_renewal_makes_a_partners_host_our_own_and_its_age_certain():
+    bench, partner, device = Bench(), Bench(), Device.matter(1)
+    partner.accept(device.update())
+    (theirs,) = partner.registry.claims()
+    hearsay = theirs.entries[0]._replace(replicated=True, in_doubt=True)
+    bench.now = partner.now
+    bench.registry.merge(theirs._replace(entries=(hearsay,)), bench.now)
+    bench.accept(device.update())
+
+    change = bench.changes[-1]
+    (entry,) = next(bench.registry.claims()).entries
+    assert change.times_only
+    assert (change.old.replicated, change.old.age_in_doubt) == (True, True)
+    assert (change.new.replicated, change.new.age_in_doubt) == (False, False)
+    assert (entry.replicated, entry.in_doubt) == (False, False)
 
 
 def test_a_renewal_takes_back_an_instance_that_a_partner_saw_on_another_host():

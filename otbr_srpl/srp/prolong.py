@@ -1,0 +1,49 @@
+"""What a plain renewal makes of a claim and its host: the times move, and nothing else does.
+
+This is the short way. It must end where `Registry` would by appending the update to the claim, pruning that
+and reading the host from it, and tests/srp/test_renewals.py holds it to that.
+"""
+
+from otbr_srpl.srp.claim import Claim, Entry
+from otbr_srpl.srp.model import Host, Service
+from otbr_srpl.srp.timeline import Stamp
+
+
+def prolonged_claim(claim: Claim, wire: bytes, stamp: Stamp, now: float, source: str) -> Claim:
+    """`claim` with the update `wire` in the place of its last entry, which said the same."""
+    last = claim.entries[-1]
+    entry = Entry(
+        rank=max(stamp.time, last.rank + 1),
+        wire=wire,
+        kind=last.kind,
+        stamp=stamp,
+        after=last.after_for_next(stamp),
+        lease=last.lease,
+        key_lease=last.key_lease,
+        content=last.content,
+        received=now,
+        in_doubt=False,
+        source=source,
+        replicated=False,
+    )
+    return Claim(claim.name, claim.key, (*claim.entries[:-1], entry), claim.seniority, claim.since)
+
+
+def prolonged_host(host: Host, entry: Entry) -> Host:
+    """`host`, which holds no names beside those of its services, with the times of its only `entry`."""
+    received, expires, key_expires = entry.received, entry.expires, entry.key_expires
+    services = [Service(each.description, received, expires, key_expires) for each in host.services]
+    return Host(
+        name=host.name,
+        key=host.key,
+        active=True,
+        addresses=host.addresses,
+        ttl=host.ttl,
+        services=tuple(services),
+        held=(),
+        received=received,
+        expires=expires,
+        key_expires=key_expires,
+        source=entry.source,
+        replicated=False,
+    )
