@@ -12,6 +12,7 @@ from otbr_srpl.wire.message import Message
 
 SHORT_LEASES = "[srp]\nmin_lease = 5\nmin_key_lease = 5"
 KEY = 25
+MESSAGE_ID_SIZE, SIGNATURE_SIZE = 2, 64
 
 
 class Home:
@@ -137,6 +138,19 @@ def test_renewals_keep_a_service_and_the_lease_ends_it(hasty_home):
     browser.wait_removed(home.service.instance)
     home.check_gone(home.service)
     home.check_host_gone()
+
+
+def test_a_real_renewal_is_known_by_its_bytes(hasty_home):
+    """The benchmark's renewals are such, and its figures hold for no others."""
+    home = hasty_home
+    home.device.register(home.host, home.service, lease=15)
+    home.device.add(home.second)
+    updates = set()
+    for answers in range(3, 7):
+        eventually(lambda answers=answers: home.device.srp_results.count("OK") >= answers, what="a renewal")
+        updates.add(home.latest_update())
+    assert len(updates) > 1
+    assert len({update[MESSAGE_ID_SIZE:-SIGNATURE_SIZE] for update in updates}) == 1
 
 
 def test_each_service_has_its_own_lease(hasty_home):
