@@ -1,5 +1,7 @@
 """otbr-agent on a router."""
 
+import time
+
 from hw.rig.console import parse_reply
 from hw.rig.waiting import eventually
 
@@ -27,8 +29,9 @@ class Agent:
         self.start()
 
     def cli(self, command):
-        # The agent talks to one client at a time, and the service may have displaced this one.
-        for _ in range(3):
+        # The agent talks to one client at a time, and the service displaces this one until its job is done.
+        for pause in (0, 0, 0.5, 1, 2, 4):
+            time.sleep(pause)
             text = self._ask(command)
             if (lines := parse_reply(self.machine.name, command, text)) is not None:
                 return lines
