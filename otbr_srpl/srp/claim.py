@@ -14,7 +14,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from otbr_srpl.srp.model import Address, Description, Host, Key, Service, Update
-from otbr_srpl.srp.timeline import Stamp
+from otbr_srpl.srp.timeline import NEVER, Stamp
 from otbr_srpl.wire.name import Name
 
 DIGEST_SIZE = 16
@@ -260,6 +260,30 @@ class _Sieve:
         is_news = instance.key not in self._settled
         self._settled.add(instance.key)
         return is_news
+
+
+def device_entry(
+    terms: Terms, wire: bytes, stamp: Stamp, received: float, source: str, last: Entry | None = None
+) -> Entry:
+    """The entry of an update that this registrar took. It follows `last`, or is not yet placed in a claim."""
+    rank, after = stamp.time, NEVER
+    if last:
+        rank = max(rank, last.rank + 1)
+        after = last.after_for_next(stamp)
+    return Entry(
+        rank=rank,
+        wire=wire,
+        kind=Kind.UPDATE,
+        stamp=stamp,
+        after=after,
+        lease=terms.lease,
+        key_lease=terms.key_lease,
+        content=terms.content,
+        received=received,
+        in_doubt=False,
+        source=source,
+        replicated=False,
+    )
 
 
 def note(kind: Kind, host: Name, stamp: Stamp, received: float, instances: tuple[Name, ...] = ()) -> Entry:

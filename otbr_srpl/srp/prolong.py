@@ -6,26 +6,10 @@ and reading the host from it, and tests/srp/test_renewals.py holds it to that.
 
 from otbr_srpl.srp.claim import Claim, Entry
 from otbr_srpl.srp.model import Host, Service
-from otbr_srpl.srp.timeline import Stamp
 
 
-def prolonged_claim(claim: Claim, wire: bytes, stamp: Stamp, now: float, source: str) -> Claim:
-    """`claim` with the update `wire` in the place of its last entry, which said the same."""
-    last = claim.entries[-1]
-    entry = Entry(
-        rank=max(stamp.time, last.rank + 1),
-        wire=wire,
-        kind=last.kind,
-        stamp=stamp,
-        after=last.after_for_next(stamp),
-        lease=last.lease,
-        key_lease=last.key_lease,
-        content=last.content,
-        received=now,
-        in_doubt=False,
-        source=source,
-        replicated=False,
-    )
+def prolonged_claim(claim: Claim, entry: Entry) -> Claim:
+    """`claim` with `entry` in the place of its last one, which said the same."""
     return Claim(claim.name, claim.key, (*claim.entries[:-1], entry), claim.seniority, claim.since)
 
 

@@ -7,7 +7,18 @@ them, for the store and replication.
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from otbr_srpl.srp import merge
-from otbr_srpl.srp.claim import NO_SENIORITY, Claim, Content, Entry, Kind, Terms, note, prune, share
+from otbr_srpl.srp.claim import (
+    NO_SENIORITY,
+    Claim,
+    Content,
+    Entry,
+    Kind,
+    Terms,
+    device_entry,
+    note,
+    prune,
+    share,
+)
 from otbr_srpl.srp.deadlines import Deadlines
 from otbr_srpl.srp.errors import UpdateError
 from otbr_srpl.srp.model import Address, Cause, Change, Host, Key, Service, Update
@@ -124,7 +135,8 @@ class Registry:
         if self._is_plain_renewal(terms, now):
             self.renew(terms, update.wire, now, source)
         else:
-            self._register(claim, self._entry(terms, update.wire, now, source), now)
+            entry = device_entry(terms, update.wire, self.timeline.stamp(now), now, source)
+            self._register(claim, entry, now)
         return terms
 
     def may_renew(self, terms: Terms, now: float) -> bool:
@@ -136,11 +148,12 @@ class Registry:
         """What `accept` comes to if `may_renew`, as for nearly every update: only the times move."""
         name = terms.content.host
         (claim,) = self._claims[name.key]
-        claim = prolonged_claim(claim, wire, self.timeline.stamp(now), now, source)
+        entry = device_entry(terms, wire, self.timeline.stamp(now), now, source, last=claim.entries[-1])
+        claim = prolonged_claim(claim, entry)
         self._claims[name.key] = (claim,)
         host: Host | None
         if len(claim.entries) == 1 and not terms.content.removed:
-            host = prolonged_host(self.hosts[name], claim.entries[0])
+            host = prolonged_host(self.hosts[name], entry)
             due = host.expires  # Nothing else ends before the lease does.
         else:  # Older entries and held names have times of their own.
             host = claim.host(now)
@@ -166,23 +179,6 @@ class Registry:
             and last.key_lease == terms.key_lease
             and last.received < now < last.expires
             and not self._table.is_contested(name)
-        )
-
-    def _entry(self, terms: Terms, wire: bytes, now: float, source: str) -> Entry:
-        stamp = self.timeline.stamp(now)
-        return Entry(
-            rank=stamp.time,
-            wire=wire,
-            kind=Kind.UPDATE,
-            stamp=stamp,
-            after=NEVER,
-            lease=terms.lease,
-            key_lease=terms.key_lease,
-            content=terms.content,
-            received=now,
-            in_doubt=False,
-            source=source,
-            replicated=False,
         )
 
     def _register(self, claim: Claim, entry: Entry, now: float) -> None:
