@@ -1,6 +1,6 @@
 """The partners as the rest of the service sees them: one for each router, connected or not."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from otbr_srpl.replication.dialect import NATIVE
 from otbr_srpl.replication.node import Node
@@ -16,6 +16,9 @@ class Peer:
     version: int  # Of our extensions: 0 for another implementation, and at least 1 for ours.
     rloc16: int | None  # The last that it told, also while it is away.
     endpoints: tuple[Endpoint, ...]  # Of its TLS port; the one that last worked comes first.
+    trusted: bool = True  # False: it has proved nothing, and must move neither traffic nor the lead.
+    # Both ends of the last proven session derive it alike. None if it is trusted without a proof.
+    heartbeat_key: bytes | None = field(default=None, repr=False)
 
 
 def peers(node: Node) -> tuple[Peer, ...]:
