@@ -1,3 +1,7 @@
 """A replicating SRP registrar and advertising proxy for OpenThread border routers."""
 
-__version__ = "0.2.0"
+from otbr_srpl import _forwarding
+
+__version__ = "0.3.0"
+
+_forwarding.install()

@@ -22,9 +22,10 @@ SAMPLES = {
 
 
 @pytest.fixture(scope="module")
-def descriptions(released):
-    old = json.loads(released.run(DESCRIBE))
-    return old, json.loads(CURRENT.run(DESCRIBE, *old["modules"]))
+def descriptions(released, tmp_path_factory):
+    old = tmp_path_factory.mktemp("description") / "old.json"
+    old.write_text(released.run(DESCRIBE))
+    return json.loads(old.read_text()), json.loads(CURRENT.run(DESCRIBE, old))
 
 
 def test_functions_classes_and_arguments_stay(released):
@@ -32,19 +33,10 @@ def test_functions_classes_and_arguments_stay(released):
     assert not found, "\n".join(found)
 
 
-def test_griffe_notices_what_goes_and_follows_what_moves(released, tmp_path):
-    def tree(name, **modules):
-        (tmp_path / name / "otbr_srpl").mkdir(parents=True)
-        for module, text in {"__init__": "", **modules}.items():
-            (tmp_path / name / "otbr_srpl" / f"{module}.py").write_text(text)
-        return released._replace(folder=tmp_path / name)
-
-    old = tree("old", a="def f(x, y): ...\nclass C: ...")
-    moved = {"a": "from otbr_srpl.b import C, f", "b": "def f(x, y, z=1): ...\nclass C: ..."}
-    assert breakages(old, tree("moved", **moved)) == []
-    assert len(breakages(old, tree("no-class", a="def f(x, y): ..."))) == 1
-    assert len(breakages(old, tree("no-function", a="class C: ..."))) == 1
-    assert len(breakages(old, tree("no-argument", **{**moved, "b": "def f(x): ...\nclass C: ..."}))) == 1
+def test_every_name_can_be_imported(descriptions):
+    old, new = descriptions
+    assert "render_metrics" in old["names"]["otbr_srpl.service.metrics"]
+    assert new["lost"] == []
 
 
 def test_named_tuples_are_built_as_before(descriptions):
@@ -66,7 +58,7 @@ def test_arguments_keep_their_defaults(descriptions):
 
 def test_exit_codes_and_other_enums_keep_their_values(descriptions):
     old, new = (each["enums"] for each in descriptions)
-    assert "otbr_srpl.cli.exits.Exit" in old
+    assert "otbr_srpl.cli.exits:Exit" in old
     for path, members in old.items():
         assert members.items() <= new.get(path, {}).items(), path
 

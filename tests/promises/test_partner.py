@@ -1,4 +1,4 @@
-"""A router of the released version beside one of this version: they replicate, and answer alike."""
+"""A router of a released version beside one of this version: they replicate, and answer alike."""
 
 import json
 import re
@@ -8,7 +8,7 @@ import urllib.request
 from tests.lab.browser import AvahiWatcher
 from tests.lab.device import Device, matter_service
 from tests.lab.process import Process, eventually
-from tests.promises.release import CURRENT, VERSION
+from tests.promises.release import CURRENT
 from tests.promises.shapes import key_sets, lost
 
 CONFIG = {"http": {"enabled": True}, "replication": {"secret": "the same on both routers"}}
@@ -47,7 +47,7 @@ def start_pair(released, border_router):
     for router in (old, new):
         router.wait_routine(partners=1)
         eventually(lambda r=router: r.status()["thread"]["published"], 90)
-    assert old.status()["version"] == VERSION != new.status()["version"]
+    assert old.status()["version"] == released.version != new.status()["version"]
     return old, new
 
 

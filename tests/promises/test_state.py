@@ -1,4 +1,4 @@
-"""A state folder that the released version has just written opens whole."""
+"""A state folder that a released version has just written opens whole."""
 
 import json
 import ssl

@@ -1,0 +1,19 @@
+"""Released names, and where they are now. `_forwarding` keeps them working; docs/promises.md has the rules.
+
+Paths leave out `otbr_srpl.`. A colon parts a module from a name in it.
+"""
+
+# A module or package that is gone: the modules that have its names now. The first with a name gives it.
+MODULES: dict[str, list[str]] = {
+    "service.metrics": ["web.metrics"],
+    "service.views": ["reports.hosts", "history.names"],
+    "thread.rcp.coap": ["thread.packet.coap"],
+    "thread.rcp.ip6": ["thread.packet.ip6"],
+}
+
+# A name that moved or changed, as "old.module:Old": "new.module:New". This goes before MODULES.
+NAMES: dict[str, str] = {}
+
+# A method, property, attribute or enum member that changed, as "module:Class.old": "new".
+# The module and the class are today's.
+MEMBERS: dict[str, str] = {}
