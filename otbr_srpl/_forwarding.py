@@ -101,7 +101,7 @@ def _pair_overrides(owner: type[Any], old: str, new: str) -> None:
     """A subclass that overrides a method under either name overrides it under both."""
     own_hook = vars(owner).get("__init_subclass__")
 
-    def pair(cls: type) -> None:
+    def pair(cls: type[object]) -> None:
         for given, other in ((old, new), (new, old)):
             if given in vars(cls) and other not in vars(cls):
                 setattr(cls, other, vars(cls)[given])

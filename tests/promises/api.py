@@ -1,5 +1,6 @@
 """What griffe finds broken between two versions' functions, classes and arguments."""
 
+import ast
 import re
 import runpy
 
@@ -20,11 +21,20 @@ def load(tree):
     options = {"try_relative_path": False, "allow_inspection": False, "resolve_aliases": True}
     root = griffe.load("otbr_srpl", search_paths=[tree.folder], **options)
     for each in list(defined_in(root)):
-        if each.is_class:  # griffe knows an instance's attributes only from `__init__`.
-            assigned = set(re.findall(r"\bself\.(\w+)(?::[^=\n]+)? = ", each.source))
-            for name in assigned - each.all_members.keys():
+        if each.is_class or each.is_module:
+            for name in set(overlooked_in(each)) - each.all_members.keys():
                 each.set_member(name, griffe.Attribute(name))
     return root
+
+
+def overlooked_in(holder):
+    """griffe does not see `A, B = 1, 2`, and knows an instance's attributes only from `__init__`."""
+    tree = ast.parse(holder.source)
+    if holder.is_class:
+        targets = (node for node in ast.walk(tree) if isinstance(getattr(node, "ctx", None), ast.Store))
+        return [n.attr for n in targets if isinstance(n, ast.Attribute) and ast.unparse(n.value) == "self"]
+    targets = (node.targets[0] for node in tree.body if isinstance(node, ast.Assign))
+    return [ast.unparse(name) for target in targets if isinstance(target, ast.Tuple) for name in target.elts]
 
 
 def defined_in(holder):
@@ -80,5 +90,5 @@ def _definition(member):
     """griffe takes any import of the old name for the old object. Give it the object, to be compared."""
     try:
         return member.final_target if member.is_alias else member
-    except griffe.AliasResolutionError:  # Another package's, or bound as in `A, B = 1, 2`.
+    except griffe.AliasResolutionError:  # Another package's.
         return member
