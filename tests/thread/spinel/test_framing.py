@@ -94,8 +94,13 @@ def test_only_its_own_error_comes_from_the_codec(data, letters):
         assert len(unpack(letters, data)) == len(letters)
     with contextlib.suppress(MalformedError):
         assert len(unpack_array(letters[0], data)) <= len(data)
+    try:
+        frame = Frame.from_wire(data)
+    except MalformedError:
+        return
+    assert Frame.from_wire(frame.to_wire()) == frame
     with contextlib.suppress(MalformedError):
-        assert (Frame.from_wire(data).status or 0) >= 0
+        assert (frame.status is not None) == ((frame.command, frame.prop) == (Command.IS, Prop.LAST_STATUS))
 
 
 def test_a_frame_does_not_show_its_value():
