@@ -1,5 +1,6 @@
 """The `bench` fixture and its options. See hw/README.md."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -9,12 +10,15 @@ from pathlib import Path
 
 import pytest
 
+from hw.outage import figures
+from hw.outage.comparison import Comparison
 from hw.rig.benchfile import BenchFileError, BenchSpec, load_bench
 from hw.rig.real import RealBench
 from hw.rig.simulated import SimulatedBench
 
 _HERE = Path(__file__).parent
 _TIME_LIMIT = 600
+_BENCHES = ("bench", "stock_bench")
 _SPEC = pytest.StashKey[BenchSpec]()
 _FAILED = pytest.StashKey[bool]()
 
@@ -23,6 +27,9 @@ def pytest_addoption(parser):
     group = parser.getgroup("otbr-srpl rig")
     group.addoption("--bench", metavar="FILE", type=Path, help="run on the real bench that FILE describes")
     group.addoption("--openthread", metavar="FOLDER", type=Path, help="simulate, with the programs in FOLDER")
+    group.addoption(
+        "--debian13", metavar="FOLDER", type=Path, help="a root folder with NetworkManager 1.52, to simulate"
+    )
     group.addoption(
         "--service", metavar="PROGRAM", help="the otbr-srpl to test (default: the one beside pytest)"
     )
@@ -44,6 +51,8 @@ def pytest_configure(config):
     options = config.option
     if options.openthread and not (options.openthread / "ot-cli-ftd").is_file():
         raise pytest.UsageError(f"--openthread: {options.openthread} does not hold ot-cli-ftd")
+    if options.debian13 and not (options.debian13 / "usr/sbin/NetworkManager").is_file():
+        raise pytest.UsageError(f"--debian13: {options.debian13} does not hold usr/sbin/NetworkManager")
     if options.bench:
         if options.openthread:
             raise pytest.UsageError("--bench and --openthread each name a bench; give one")
@@ -71,8 +80,9 @@ def pytest_collection_modifyitems(items):
 
 @pytest.hookimpl(trylast=True)
 def pytest_runtest_call(item):
-    if bench := item.funcargs.get("bench"):
-        bench.check_health()
+    for name in _BENCHES:
+        if bench := item.funcargs.get(name):
+            bench.check_health()
 
 
 @pytest.hookimpl(hookwrapper=True)
@@ -110,12 +120,51 @@ def _new_bench(request, folder):
         return RealBench(folder, config.stash[_SPEC], lambda: _local_service(config))
     bench = SimulatedBench(folder, config.option.openthread.resolve(), request.getfixturevalue("service"))
     bench.containers = config.option.containers
+    bench.debian13 = config.option.debian13 and config.option.debian13.resolve()
     return bench
 
 
 @pytest.fixture
 def bench(request):
-    options, results = request.config.option, _results_of(request.node)
+    with _open_bench(request, _results_of(request.node)) as bench:
+        yield bench
+
+
+@pytest.fixture
+def stock_bench(request, bench):
+    """A second simulation, for the stock routers that a scenario compares ours with."""
+    if not bench.simulated:
+        pytest.skip("needs the simulation")
+    with _open_bench(request, _results_of(request.node) / "stock") as second:
+        yield second
+
+
+@pytest.fixture
+def compare(request, bench, stock_bench):
+    """Its figures replace those of the scenario's last run, and are in the report at the end."""
+    path = _comparisons(request.config) / f"{_results_of(request.node).name}.jsonl"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.unlink(missing_ok=True)
+    request.node.user_properties.append(("figures", str(path)))
+    return Comparison(bench, stock_bench, lambda measurement: measurement.append_to(path))
+
+
+def _comparisons(config):
+    return config.option.results.resolve() / "comparisons"
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    reports = terminalreporter.getreports("passed") + terminalreporter.getreports("failed")
+    compared = any("figures" in dict(report.user_properties) for report in reports)
+    if compared and (measurements := figures.load(_comparisons(config))):
+        text = figures.table(measurements)
+        (_comparisons(config) / "comparisons.md").write_text(text)
+        terminalreporter.write(text)
+
+
+@contextlib.contextmanager
+def _open_bench(request, results):
+    options = request.config.option
     if not (options.openthread or options.bench):
         pytest.skip("name a bench: --openthread FOLDER or --bench FILE")
     shutil.rmtree(results, ignore_errors=True)
@@ -128,5 +177,6 @@ def bench(request):
                     bench.save_state()
         finally:
             if options.keep or request.node.stash.get(_FAILED, False):
-                shutil.copytree(folder, results, ignore=shutil.ignore_patterns("*.tty", "ssh", "tmp"))
+                unwanted = shutil.ignore_patterns("*.tty", "ssh", "tmp")
+                shutil.copytree(folder, results, ignore=unwanted, dirs_exist_ok=True)
                 request.node.user_properties.append(("logs", str(results)))

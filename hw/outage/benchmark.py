@@ -5,8 +5,8 @@ import re
 
 import pytest
 
-from hw.outage.events import STORIES, Recorder
-from hw.outage.home import SETUPS, Home
+from hw.outage.events import HUB_STORIES, STORIES, Recorder
+from hw.outage.home import HUB_HOMES, SETUPS, Home
 
 pytestmark = pytest.mark.timeout(1800)
 
@@ -26,6 +26,16 @@ def test_outage(bench, save, story, setup, run):
         pytest.skip("needs the simulation's switch")
     home = Home(bench, setup)
     STORIES[story](Recorder(home, setup, save))
+
+
+@pytest.mark.parametrize(
+    ("story", "setup"),
+    [(story, setup) for story in HUB_STORIES for setup in HUB_HOMES if setup != "lone_hub"]
+    + [("hub_restarts", "lone_hub")],
+)
+def test_beside_a_hub(bench, save, story, setup, run):
+    home = Home(bench, HUB_HOMES[setup], added_later=True)
+    HUB_STORIES[story](Recorder(home, setup, save))
 
 
 @pytest.mark.parametrize("setup", SETUPS)

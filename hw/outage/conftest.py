@@ -36,4 +36,5 @@ def pytest_terminal_summary(terminalreporter, config):
         text = figures.table(measurements)
         (folder / "outage.md").write_text(text)
         (folder / "outage.svg").write_text(plot.timeline(measurements, "the leader loses power"))
+        (folder / "hub.svg").write_text(plot.timeline(measurements, "the hub leads, and loses power"))
         terminalreporter.write(text)

@@ -4,8 +4,11 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
+from hw.rig.hosts import MULTIPATH_KINDS
+
 _WATCHER = Path(__file__).with_name("watcher.py")
 _LONGEST_RUN = 7200
+_FLOWS = 32  # The chance that none of them takes a certain one of three routers is 1 in 400,000.
 _REPORT_LAG = 2  # The watcher prints a second when its lookup has had its time.
 
 
@@ -18,7 +21,9 @@ class Sample(NamedTuple):
 class Controller:
     def __init__(self, kind, machine, hosts):
         self.kind = kind
-        command = ["python3", "-ISc", _WATCHER.read_text(), machine.interface, _LONGEST_RUN, *hosts]
+        self.machine = machine
+        flows = _FLOWS if kind in MULTIPATH_KINDS else 1
+        command = ["python3", "-ISc", _WATCHER.read_text(), machine.interface, _LONGEST_RUN, flows, *hosts]
         self._process = machine.spawn(*command, label="watcher")
 
     def seconds(self, start=0, end=None):
@@ -32,6 +37,9 @@ class Controller:
     def now(self):
         """The number of the second that is under way."""
         return self._process.output.count("}]\n") + _REPORT_LAG - 1
+
+    def stop(self):
+        self._process.kill()
 
     def all_well(self, seconds):
         """Whether every device was named and reached in each of the last `seconds`."""

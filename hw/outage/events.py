@@ -8,12 +8,13 @@ from hw.outage.figures import Measurement
 # A mesh re-forms 120 s after its leader's death, and stock routers register devices again after that.
 LONG = 200
 SHORT = 75
+LONGEST = 300  # A dead router's registrar stays in Network Data until the leader frees its router ID.
 
 
 class Recorder:
     def __init__(self, home, setup, save):
         self.home = home
-        self._setup = setup
+        self.setup = setup
         self._save = save
 
     @contextlib.contextmanager
@@ -26,7 +27,7 @@ class Recorder:
         time.sleep(seconds + 2)
         for controller, start in zip(controllers, starts, strict=True):
             rows = controller.seconds(start)
-            self._save(Measurement.of(event, self._setup, controller.kind, rows, children))
+            self._save(Measurement.of(event, self.setup, controller.kind, rows, children))
 
     def cut(self, event, router):
         with self.measure(event, router, LONG):
@@ -110,6 +111,29 @@ def drain_and_power_off(recorder):
     with recorder.measure("power off after drain", leader, LONG, children):
         leader.power_off()
 
+
+def hub_loses_power(recorder):
+    home = recorder.home
+    hub = home.routers[0]
+    assert home.leader is hub
+    recorder.cut("the hub leads, and loses power", hub)
+    with recorder.measure("the hub returns", hub, SHORT, children=[]):
+        home.power_on(hub)
+
+
+def added_router_loses_power(recorder):
+    added = recorder.home.routers[1]
+    with recorder.measure("the router added later loses power", added, LONGEST):
+        added.power_off()
+
+
+def hub_restarts(recorder):
+    hub = recorder.home.routers[0]
+    with recorder.measure("the hub restarts", hub, SHORT):
+        hub.agent.restart()
+
+
+HUB_STORIES = {"hub_dies": hub_loses_power, "pi_dies": added_router_loses_power, "hub_restarts": hub_restarts}
 
 STORIES = {
     "leader": leader_loses_power,

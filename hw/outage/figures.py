@@ -66,24 +66,27 @@ def table(measurements):
     for measurement in measurements:
         groups.setdefault((measurement.event, measurement.setup), []).append(measurement)
     rows = [heads, ["---"] * len(heads)]
-    rows += [[event, setup, *_cells(group)] for (event, setup), group in sorted(groups.items())]
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    kinds = [kind for kind in KINDS if any(m.controller == kind for m in measurements)]
+    rows += [[event, setup, *_cells(group, kinds)] for (event, setup), group in sorted(groups.items())]
+    lines = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return f"Controllers: {' / '.join(kinds)}\n\n{lines}"
 
 
-def _cells(group):
-    by_kind = [runs for kind in KINDS if (runs := [m for m in group if m.controller == kind])]
+def _cells(group, kinds):
+    by_kind = {kind: runs for kind in kinds if (runs := [m for m in group if m.controller == kind])}
 
     def medians(figure):
-        return [statistics.median_high(map(figure, runs)) for runs in by_kind]
+        return {kind: statistics.median_high(map(figure, runs)) for kind, runs in by_kind.items()}
 
     def each(figure):
-        return " / ".join(map(str, medians(figure)))
+        found = medians(figure)
+        return " / ".join(str(found.get(kind, "-")) for kind in kinds)
 
     return [
-        str(len(by_kind[0])),
+        str(max(map(len, by_kind.values()))),
         each(lambda m: m.unreachable(m.others)),
         each(lambda m: m.unreachable(m.children)) if any(m.children for m in group) else "",
         str(max(m.unreachable() for m in group)),
-        str(max(medians(lambda m: m.unnamed))),
-        str(max(medians(lambda m: len(m.renumbered)))),
+        str(max(medians(lambda m: m.unnamed).values())),
+        str(max(medians(lambda m: len(m.renumbered)).values())),
     ]

@@ -7,9 +7,22 @@ from hw.rig.hosts import KINDS
 
 SECONDS = 160
 
-_LEFT, _SCALE, _ROW, _TOP = 250, 4, 20, 56
-_SETUPS = {"stock": "Stock agents", "defaults": "otbr-srpl", "take_leadership": "take_leadership"}
-_HOSTS = {"probing": "probes its routers", "forwarding": "forwards IPv6", "networkmanager": "NetworkManager"}
+_LEFT, _SCALE, _ROW, _TOP = 270, 4, 20, 56
+_SETUPS = {
+    "stock": "Stock agents",
+    "defaults": "otbr-srpl",
+    "take_leadership": "take_leadership",
+    "two_stock": "Two stock",
+    "hub_and_pi": "Hub and Pi",
+    "hub_and_dongle": "Hub and dongle",
+}
+_HOSTS = {
+    "probing": "probes its routers",
+    "forwarding": "forwards IPv6",
+    "networkmanager": "NetworkManager 1.42",
+    "nm152": "NetworkManager 1.52",
+    "nm152-forwarding": "1.52, forwards IPv6",
+}
 _WELL, _LOST, _NAMELESS = "#d9eadb", "#c0392b", "#e0a030"
 
 
@@ -18,8 +31,9 @@ def timeline(measurements, event):
     for setup, title in _SETUPS.items():
         rows = [(kind, _median_run(measurements, event, setup, kind)) for kind in KINDS]
         rows = [(kind, run) for kind, run in rows if run]
-        if rows:
-            shapes.append(_text(10, y + 12, title, 'font-weight="bold"'))
+        if not rows:
+            continue
+        shapes.append(_text(10, y + 12, title, 'font-weight="bold"'))
         for kind, run in rows:
             shapes += _row(run, _HOSTS[kind], y)
             y += _ROW

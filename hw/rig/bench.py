@@ -5,6 +5,7 @@ import functools
 import secrets
 import shutil
 import subprocess
+import time
 from ipaddress import IPv6Network
 
 import pytest
@@ -87,6 +88,7 @@ class Bench(contextlib.ExitStack):
         """The fields of each matching radio frame so far, decrypted."""
         if not (self.radio_capture and shutil.which("tshark")):
             pytest.skip("needs tshark and a radio capture")
+        time.sleep(0.3)  # A capture is written in batches.
         key = f'uat:ieee802154_keys:"{self._network_key}","1","Thread hash"'
         command = ["tshark", "-r", self.radio_capture, "-o", key, "-o", f"6lowpan.context1:{self.prefix}"]
         command += ["-d", "udp.port==61631,coap", "-Y", display_filter, "-T", "fields"]

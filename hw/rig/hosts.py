@@ -4,7 +4,9 @@ import pytest
 
 from hw.rig.waiting import eventually
 
-KINDS = ("probing", "forwarding", "networkmanager")
+# Debian 13's NetworkManager 1.52 joins all routers in one multipath route, and so spreads flows over them.
+MULTIPATH_KINDS = ("nm152", "nm152-forwarding")
+KINDS = ("probing", "forwarding", "networkmanager", *MULTIPATH_KINDS)
 
 _NETWORKMANAGER = """\
 [main]
@@ -40,12 +42,24 @@ mount -t tmpfs tmpfs /etc/NetworkManager
 mkdir -p /var/lib/NetworkManager /etc/NetworkManager/system-connections
 mount -t tmpfs tmpfs /var/lib/NetworkManager
 """
+# $0 is the root folder of another Debian, which stays unchanged. Its program uses this host's files and bus.
+_IN_ROOT = """\
+for folder in /dev /proc /run /sys /etc/NetworkManager /var/lib/NetworkManager; do
+    mount --rbind $folder "$0$folder"
+done
+exec chroot "$0" "$@"
+"""
 
 
-def take_advertisements(machine, kind):
+def take_advertisements(machine, kind, debian13=None):
     """A `probing` host tests its routers and leaves a dead one. A `forwarding` host does not."""
     if kind == "networkmanager":
         start_networkmanager(machine)
+        return
+    if kind in MULTIPATH_KINDS:
+        if kind == "nm152-forwarding":
+            machine.run("sh", "-ec", "echo 1 >/proc/sys/net/ipv6/conf/all/forwarding")
+        start_networkmanager_152(machine, debian13)
         return
     settings = {"eth0/accept_ra": 2, "eth0/accept_ra_rt_info_max_plen": 64}
     if kind == "forwarding":
@@ -54,7 +68,13 @@ def take_advertisements(machine, kind):
     machine.run("sh", "-ec", script)
 
 
-def start_networkmanager(machine):
+def start_networkmanager_152(machine, debian13):
+    if not debian13:
+        pytest.skip("needs --debian13 FOLDER")
+    start_networkmanager(machine, ["unshare", "--mount", "sh", "-ec", _IN_ROOT, debian13])
+
+
+def start_networkmanager(machine, launcher=()):
     if not machine.has("NetworkManager"):
         pytest.skip("NetworkManager is not installed")
     host = machine.host
@@ -65,6 +85,6 @@ def start_networkmanager(machine):
     machine.run("chmod", "600", connection)
     if not (host.dbus and host.dbus.running):
         host.start_dbus()
-    machine.spawn("NetworkManager", "--debug")
+    machine.spawn(*launcher, "NetworkManager", "--debug", label="NetworkManager")
     activate = ["nmcli", "--wait", "10", "connection", "up", "lan"]
     eventually(lambda: machine.run(*activate, check=False).returncode == 0, what="NetworkManager")

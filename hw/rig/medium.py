@@ -1,5 +1,6 @@
 """The air of a simulation: OpenThread's programs send each frame to a multicast group on loopback."""
 
+import contextlib
 import socket
 import struct
 import threading
@@ -10,6 +11,8 @@ from tests.lab.network import Host
 
 _GROUP = ("224.0.0.116", 9000)
 _LINKTYPE_IEEE802_15_4_WITHFCS = 195
+_SO_TIMESTAMP = 29
+_BATCH = 0.1  # Seconds. To wake for each frame costs as much as a simulated node.
 
 
 class Medium:
@@ -45,12 +48,18 @@ class Medium:
         with listener, self.capture.open("wb", buffering=0) as pcap:
             pcap.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 256, _LINKTYPE_IEEE802_15_4_WITHFCS))
             while not self._closing:
-                try:
-                    frame = listener.recv(256)[1:]  # The first byte is the channel.
-                except TimeoutError:
-                    continue
-                seconds, microseconds = divmod(time.time_ns() // 1000, 1_000_000)
-                pcap.write(struct.pack("<IIII", seconds, microseconds, len(frame), len(frame)) + frame)
+                time.sleep(_BATCH)
+                pcap.write(b"".join(_records(listener)))
+
+
+def _records(listener):
+    """The frames that wait, each as a record of the capture."""
+    with contextlib.suppress(BlockingIOError):
+        while True:
+            datagram, ((_, _, timestamp),), _, _ = listener.recvmsg(256, 64)
+            frame = datagram[1:]  # The first byte is the channel.
+            seconds, microseconds = struct.unpack("ll", timestamp)
+            yield struct.pack("<IIII", seconds, microseconds, len(frame), len(frame)) + frame
 
 
 def _listen():
@@ -60,5 +69,6 @@ def _listen():
     membership = socket.inet_aton(_GROUP[0]) + socket.inet_aton("127.0.0.1")
     listener.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
     listener.bind(_GROUP)
-    listener.settimeout(0.2)
+    listener.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
+    listener.setblocking(False)
     return listener

@@ -16,7 +16,7 @@ class Router:
         self.config, self.flags = "", ()
         self.process = None
         self.cable = None  # With `off` and `on`. The bench supplies it.
-        self._bench, self.service, self.power = bench, service, power
+        self.bench, self.service, self.power = bench, service, power
         self._runs = []
 
     def start(self):
@@ -110,7 +110,7 @@ class Router:
         return self.host(host) is not None
 
     def join(self, dataset=None):
-        self.cli("join", "--dataset", "-", input=dataset or self._bench.dataset, timeout=180)
+        self.cli("join", "--dataset", "-", input=dataset or self.bench.dataset, timeout=180)
 
     def wait_published(self, timeout=200.0):
         """An agent that may soon become a router holds its entries back, for up to two minutes."""

@@ -7,7 +7,7 @@ import pytest
 
 from hw.rig.bench import Bench
 from hw.rig.console import Console
-from hw.rig.hosts import take_advertisements
+from hw.rig.hosts import KINDS, MULTIPATH_KINDS, take_advertisements
 from hw.rig.lan import Lan
 from hw.rig.machine import NamespaceMachine
 from hw.rig.medium import Medium
@@ -22,6 +22,7 @@ _SPINEL_RESET = bytes.fromhex("7e800102927e")
 class SimulatedBench(Bench):
     simulated = True
     containers = False  # The agents of routers that are asked for from now on run in containers.
+    debian13 = None  # The root folder of a Debian 13 with NetworkManager.
 
     def __init__(self, folder, programs, service):
         super().__init__(folder)
@@ -55,9 +56,13 @@ class SimulatedBench(Bench):
             self._capture(switch, "lan0")
         return machine
 
+    @property
+    def controller_kinds(self):
+        return [kind for kind in KINDS if self.debian13 or kind not in MULTIPATH_KINDS]
+
     def controller(self, kind):
         machine = self.machine(kind)
-        take_advertisements(machine, kind)
+        take_advertisements(machine, kind, self.debian13)
         return machine
 
     def _new_device(self, name):

@@ -4,6 +4,8 @@ import os
 import sys
 from pathlib import Path
 
+import pytest
+
 from hw.rig.agent import Agent
 from otbr_srpl.thread.otbr.setup import SHARED_FOLDER
 
@@ -46,6 +48,18 @@ mount --rbind /var/lib/dev /dev
 mount --bind {SHARED_FOLDER} /run
 exec "$@"
 """
+# The agent insists on making its interface. With this preloaded it takes one that is there, as ot-daemon can.
+_ANY_INTERFACE = """\
+#include <linux/if.h>
+#include <linux/if_tun.h>
+#include <linux/ioctl.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+int ioctl(int file, unsigned long request, struct ifreq *interface) {
+    if (request == TUNSETIFF) interface->ifr_flags &= ~IFF_TUN_EXCL;
+    return syscall(SYS_ioctl, file, request, interface);
+}
+"""
 
 
 def launcher():
@@ -62,12 +76,27 @@ class SimulatedAgent(Agent):
         super().__init__(machine, ot_ctl)
         self._program, self._dongle = program, dongle
         self.process = None
+        self._preload = None
         machine.run("sh", "-ec", _PREPARE, input=_POLICY)
         if machine.has("ipset") and machine.has("ip6tables"):
             machine.run("sh", "-ec", _FIREWALL)
 
+    def keep_interface(self):
+        """Restart on a persistent wpan0, whose index outlasts the agent."""
+        if not self.machine.has("cc"):
+            pytest.skip("needs a C compiler")
+        self._preload = self.machine.folder / "any-interface.so"
+        self.machine.run("cc", "-shared", "-fPIC", "-xc", "-", "-o", self._preload, input=_ANY_INTERFACE)
+        self.stop()
+        self.machine.run("ip", "tuntap", "add", "wpan0", "mode", "tun")
+        self.start()
+
     def _launch(self):
-        self.process = self.machine.spawn(*self._command(self._dongle.path), label="otbr-agent")
+        command = self._command(self._dongle.path)
+        if self._preload:
+            self.machine.run("ip", "link", "set", "wpan0", "down")  # That drops the last run's addresses.
+            command = ["env", f"LD_PRELOAD={self._preload}", *command]
+        self.process = self.machine.spawn(*command, label="otbr-agent")
 
     def _command(self, port):
         radios = [f"spinel+hdlc+uart://{port}", *["trel://eth0"] * self.trel]
