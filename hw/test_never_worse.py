@@ -72,8 +72,8 @@ def stop_as_packaged(router):
 
 
 def assert_gave_way(compare, router, fault):
-    assert not carrying(router)
     assert not probes.deaf_to_udp(compare.ours)
+    assert not carrying(router)
     status, found = findings(router, "forwarding")
     failures = [f"{finding['detail']} {finding['remedy']}" for finding in found if finding["level"] == "fail"]
     assert status != 0
@@ -107,13 +107,17 @@ def test_the_carrier_stops_forwarding(compare, fault):
 
     def story(recorder):
         carrier, _ = carrier_and_standby(recorder.home)
-        with recorder.measure(event, carrier, GIVING_WAY + 2):
+        assert not probes.deaf_to_udp(recorder.home)
+        with recorder.measure(event, carrier, 3):
             faults.stop_forwarding(carrier, fault)
-        with recorder.measure(later, carrier, GIVING_WAY):
+            time.sleep(GIVING_WAY)
+            deaf = [] if recorder.home.stock else probes.deaf_to_udp(recorder.home)
+        with recorder.measure(later, carrier, 10):
             pass
-        return carrier
+        return carrier, deaf
 
-    router = compare.run(story)
+    router, deaf = compare.run(story)
+    assert not deaf, f"no UDP passes after {GIVING_WAY} s"
     compare.assert_within(event, GIVING_WAY)  # A stock home loses nothing if its hosts use the other router.
     compare.assert_within(later, NO_GAP)
     compare.assert_no_worse(later)
@@ -174,7 +178,7 @@ def test_only_the_standby_returns_from_a_power_cut(compare):
 
 def test_a_stock_router_is_on_another_vlan(compare):
     """The radios make a chain: the hub, the leader, the mesh routers, the second router."""
-    event = "a stock router is on another VLAN"
+    arrival, event = "a stock router arrives on another VLAN", "a stock router is on another VLAN"
 
     def out_of_earshot(router):
         (other,) = set(router.bench.routers) - {router}
@@ -188,9 +192,9 @@ def test_a_stock_router_is_on_another_vlan(compare):
         faults.move_to_another_vlan(hub)
         hub.agent.cli(f"macfilter addr add {leader.agent.cli('extaddr')[0]}")
         hub.agent.cli("macfilter addr allowlist")
-        with recorder.measure("a stock router arrives on another VLAN", hub, 30, children=[]):
+        with recorder.measure(arrival, hub, 25, children=[]):
             home.attach(hub.agent)
-        with recorder.measure(event, leader, 20):
+        with recorder.measure(event, leader, 15):
             pass
 
     compare.run(story, added_later=True, prepare=out_of_earshot)
@@ -198,26 +202,33 @@ def test_a_stock_router_is_on_another_vlan(compare):
     compare.assert_no_worse(event)
     for router in compare.ours.ours:
         assert findings(router, "other LAN")[1], f"doctor on {router.name} does not tell of the stock router"
+    compare.assert_no_worse(arrival)
+
+
+def disagreements(router):
+    """The preferences that `status` shows, and the agent does not have."""
+    shown = router.status()["failover"]
+    pairs = [("lan_preference", "br rioprf"), ("mesh_preference", "br routeprf")]
+    found = [(key, shown[key], router.agent.cli(command)[0]) for key, command in pairs]
+    return [(key, said, actual) for key, said, actual in found if said and not said.startswith(actual)]
 
 
 def restart_standby_then_cut_carrier(recorder, event, before=lambda standby: None):
-    """Returns the preference on the LAN as the standby's service shows it, and as its agent has it."""
+    """Returns how the standby's service and its agent disagreed, after each of the two."""
     carrier, standby = carrier_and_standby(recorder.home)
     before(standby)
     with recorder.measure(f"{event}: its agent restarts", standby, TRUSTED):
         standby.agent.restart()
+    found = disagreements(standby) if standby in recorder.home.ours else []
     with recorder.measure(f"{event}: then the carrier loses power", carrier, 30):
         carrier.power_off()
-    if recorder.home.stock:
-        return None
-    return standby.status()["failover"]["lan_preference"], standby.agent.cli("br rioprf")[0]
+    return found + (disagreements(standby) if standby in recorder.home.ours else [])
 
 
-def assert_standby_took_over(compare, event, shown, actual):
+def assert_standby_took_over(compare, event):
     compare.assert_within(f"{event}: then the carrier loses power", FAILOVER)
     compare.assert_no_worse(f"{event}: then the carrier loses power")
     compare.assert_no_worse(f"{event}: its agent restarts")
-    assert (shown or "medium").startswith(actual)
 
 
 def test_the_standbys_disk_is_full(compare):
@@ -226,8 +237,8 @@ def test_the_standbys_disk_is_full(compare):
     def story(recorder):
         return restart_standby_then_cut_carrier(recorder, event, before=faults.fill_disk)
 
-    preferences = compare.run(story, last_leads=True, prepare=faults.give_small_disk)
-    assert_standby_took_over(compare, event, *preferences)
+    assert not compare.run(story, last_leads=True, prepare=faults.give_small_disk)
+    assert_standby_took_over(compare, event)
 
 
 def test_an_agent_restarts_on_a_persistent_interface(compare):
@@ -239,12 +250,12 @@ def test_an_agent_restarts_on_a_persistent_interface(compare):
             return [router.machine.run(*show).stdout.split(":")[0] for router in recorder.home.routers]
 
         before = indexes()
-        preferences = restart_standby_then_cut_carrier(recorder, event)
+        found = restart_standby_then_cut_carrier(recorder, event)
         assert indexes() == before
-        return preferences
+        return found
 
-    preferences = compare.run(story, last_leads=True, prepare=lambda router: router.agent.keep_interface())
-    assert_standby_took_over(compare, event, *preferences)
+    assert not compare.run(story, last_leads=True, prepare=lambda router: router.agent.keep_interface())
+    assert_standby_took_over(compare, event)
 
 
 def test_a_drained_router_crashes_and_its_records_are_cut_short(compare):

@@ -1,6 +1,6 @@
 """One story in two homes at the same time: with stock agents, and with the service beside them."""
 
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 from hw.outage.events import Recorder
 from hw.outage.home import Home
@@ -15,6 +15,8 @@ class Comparison:
     def __init__(self, bench, stock_bench, save):
         self._benches = {"defaults": bench, "stock": stock_bench}
         self._save = save
+        self._threads = ThreadPoolExecutor(2)
+        bench.callback(self._threads.shutdown)  # A simulated radio ends with the thread that started it.
         self._measurements = []
         self.ours = self.stock = None  # The homes.
 
@@ -25,8 +27,8 @@ class Comparison:
             home = Home(self._benches[setup], setup, well=stock_well or setup != "stock", **layout)
             return home, story(Recorder(home, setup, self._keep))
 
-        with ThreadPoolExecutor(2) as threads:
-            ours, stock = threads.submit(live, "defaults"), threads.submit(live, "stock")
+        ours, stock = self._threads.submit(live, "defaults"), self._threads.submit(live, "stock")
+        wait([ours, stock])
         self.ours, result = ours.result()
         self.stock, _ = stock.result()
         return result

@@ -40,6 +40,7 @@ while time.monotonic() < end:
 def deaf_to_udp(home):
     """The devices' addresses that the first controller cannot reach by UDP, as Matter must."""
     for device in home.devices.values():
+        device.cli("coap stop")
         device.cli("coap start")
     controller = home.controllers[0]
     addresses = [sample.address for sample in controller.seconds(-1)[0].values()]
