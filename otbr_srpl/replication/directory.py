@@ -1,7 +1,7 @@
 """The routers that DNS-SD shows or that we remember, and which are partners (draft 2.3 and 2.7)."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from otbr_srpl.replication import configured, roster
@@ -12,6 +12,7 @@ from otbr_srpl.replication.naming import Memory
 from otbr_srpl.replication.partner import Endpoint, Partner
 from otbr_srpl.replication.session import Session
 from otbr_srpl.srp.model import Address
+from otbr_srpl.system._router_id import router_id
 from otbr_srpl.system.bounds import remember
 
 APPLE_IS_OFF = "it is one of Apple's routers, and [replication] apple is off"
@@ -109,6 +110,7 @@ class Directory:
                 reason = self._mismatch(advert, len(found))
             if reason:
                 self.strangers.append(Stranger(sighting.name, advert, reason))
+                self._give_up_at(others, router_id(sighting.name))
             else:
                 found[sighting.name] = self._update(
                     sighting.name, others[: local.settings.max_addresses], advert
@@ -127,23 +129,55 @@ class Directory:
         if not current and hello.name and hello.port:
             endpoint = Endpoint(session.address, hello.port, session.interface)
             current = [self._unadvertised(hello.name, endpoint)]
-        for partner in serving:
-            if current and partner not in current and partner.is_only_remembered:
-                self._remembered.pop(partner.name, None)  # Its address is another router's now.
-        for partner in current or serving:
+        advertised = [partner for partner in current if partner.advert]
+        if not hello.name and all(partner.configured for partner in current):
+            current = serving  # Release 0.1 tells no name, so until it is advertised the address must do.
+        name = hello.name or next((partner.instance for partner in advertised), None)
+        for partner in self.partners:
+            is_namesake = session.trusted and name is not None and partner.id == router_id(name)
+            if partner not in current and not partner.configured and (partner in serving or is_namesake):
+                self._supersede(partner)
+        for partner in current:
             self._note_meeting(partner, hello, session.address)
+            if partner.configured and name:
+                partner.told_name = name
         self.tidy()
+
+    def _supersede(self, partner: Partner) -> None:
+        """Its advertisement may stay in the caches, and is still dialled: it could be a twin's."""
+        partner.superseded = True
+        self._remembered.pop(partner.name, None)
+
+    def _give_up_at(self, endpoints: tuple[Endpoint, ...], stranger_id: str) -> None:
+        """A former partner has become a stranger, under a new name or after a new installation."""
+        for partner in list(self._remembered.values()):
+            is_absent = partner.is_only_remembered and (partner.sought or partner.error is not None)
+            if is_absent and (partner.id == stranger_id or partner.shares_an_endpoint(endpoints)):
+                self._supersede(partner)
+
+    def absent(self, sessions: Sequence[Session]) -> list[Partner]:
+        """One for each router that has none of `sessions`, though it may be configured and advertised too."""
+        served = [each for each in self.partners if any(map(each.is_served_by, sessions))]
+        ids = {each.id for each in served if not each.superseded}
+        absent: list[Partner] = []
+        for partner in sorted(self.partners, key=lambda each: (each.configured, each.advert is None)):
+            if partner in served or partner.superseded or partner.id in ids:
+                continue
+            if partner.configured and any(each.shares_an_endpoint(partner.endpoints) for each in absent):
+                continue
+            ids.add(partner.id)
+            absent.append(partner)
+        return absent
 
     def _note_meeting(self, partner: Partner, hello: Hello, address: Address) -> None:
         is_one_of_ours = hello.dialect is NATIVE
         partner.met, partner.left, partner.sought = True, False, False
+        partner.superseded = False
         partner.prefer(address, hello.port)
         partner.version = hello.version if is_one_of_ours else 0
         if partner.advert is None:
             partner.partner_id = hello.partner_id
-        if partner.configured:
-            partner.told_name = hello.name
-        elif is_one_of_ours:
+        if is_one_of_ours and not partner.configured:
             remember(self._remembered, partner.name, partner, self._local.settings.max_partners)
 
     def forget_all(self) -> None:
@@ -200,6 +234,8 @@ class Directory:
         partner = self._found.get(name) or self._remembered.get(name) or Partner(name, endpoints, advert)
         if advert.partner_id != partner.partner_id or not set(endpoints) <= set(partner.endpoints):
             partner.start_afresh()
+        if partner.advert and advert.partner_id != partner.partner_id:
+            partner.superseded = False
         best = partner.endpoints[0].address
         partner.endpoints, partner.advert, partner.partner_id = endpoints, advert, advert.partner_id
         partner.version = advert.version

@@ -27,6 +27,7 @@ from otbr_srpl.replication.startup import (
 )
 from otbr_srpl.srp.claim import Claim
 from otbr_srpl.srp.model import Address, Cause, Key
+from otbr_srpl.system._router_id import router_id
 from otbr_srpl.system.bounds import TokenBucket, remember
 from otbr_srpl.wire.name import Name
 
@@ -164,7 +165,7 @@ class Node:
     def heard(self, name: str) -> None:
         """The partner has shown life by other means. Check our session with it, or dial now."""
         for partner in self.directory.partners:
-            if partner.instance != name:
+            if partner.id != router_id(name):
                 continue
             partner.start_afresh()
             partner.dial = None  # Its next SYN may be seconds away.
@@ -235,7 +236,18 @@ class Node:
         """The router at the other end, if it is advertised, configured or remembered."""
         serving = [partner for partner in self.directory.partners if partner.is_served_by(session)]
         partner_id = session.hello and session.hello.partner_id
-        return max(serving, key=lambda p: (p.partner_id == partner_id, p.advert is not None), default=None)
+        return max(
+            serving,
+            key=lambda p: (not p.superseded, p.partner_id == partner_id, p.advert is not None),
+            default=None,
+        )
+
+    def name_of(self, session: Session) -> str:
+        """The instance name of the router at the other end or, while that is unknown, its address."""
+        if session.hello and session.hello.name:
+            return session.hello.name
+        partner = self.partner_of(session)
+        return partner.instance if partner else str(session.address)
 
     def dataset_of(self, session: Session) -> int | None:
         if session.state:
@@ -411,7 +423,7 @@ class Node:
 
     def label(self, session: Session) -> str:
         partner = self.partner_of(session)
-        return partner.name if partner else str(session.address)
+        return partner.name if partner and partner.configured else self.name_of(session)
 
     def _note(self, now: float, text: str, *arguments: object) -> None:
         if self._log_budget.take(now):

@@ -7,6 +7,7 @@ dialled every second or two, for as long as that lasts.
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,10 +15,13 @@ from otbr_srpl.replication.advert import Advert
 from otbr_srpl.replication.session import Session
 from otbr_srpl.replication.settings import ReplicationSettings
 from otbr_srpl.srp.model import Address
+from otbr_srpl.system._router_id import router_id
 
 CONNECT_TIMEOUT = 5.0
 SEEK_TIMEOUT = 1.5  # TCP sends its second SYN after 1 s, and may wait 2 s for the third.
 SEEK_INTERVAL = 1.0  # From one dial to the next, if they fail at once.
+
+_CONFLICT_NUMBER = re.compile(r" \(\d+\)$")  # What mDNS adds to an instance name that is in use.
 
 
 class Endpoint(NamedTuple):
@@ -48,11 +52,18 @@ class Partner:
     told_name: str | None = None
     version: int = 0  # Of our extensions; 0 for another implementation.
     rloc16: int | None = None  # At the end of the last session.
+    superseded: bool = False  # The router has since been met under another name, or another in its place.
 
     @property
     def instance(self) -> str:
         """Its DNS-SD instance name, if known. A configured partner's `name` is an address."""
-        return self.told_name or self.name
+        if self.told_name:
+            return self.told_name
+        return _CONFLICT_NUMBER.sub("", self.name) if self.version else self.name
+
+    @property
+    def id(self) -> str:
+        return router_id(self.instance)
 
     @property
     def is_only_remembered(self) -> bool:
@@ -65,9 +76,13 @@ class Partner:
             return True
         if hello is None or session.exchange is None:
             return False
-        return hello.partner_id == self.partner_id or any(
-            each.address == session.address and hello.port in (None, each.port) for each in self.endpoints
-        )
+        return hello.partner_id == self.partner_id or self.is_at(session.address, hello.port)
+
+    def is_at(self, address: Address, port: int | None) -> bool:
+        return any(each.address == address and port in (None, each.port) for each in self.endpoints)
+
+    def shares_an_endpoint(self, endpoints: tuple[Endpoint, ...]) -> bool:
+        return any(self.is_at(each.address, each.port) for each in endpoints)
 
     def prefer(self, address: Address, port: int | None = None) -> None:
         by_port = sorted(self.endpoints, key=lambda each: each.port != port)

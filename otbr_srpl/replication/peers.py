@@ -6,6 +6,7 @@ from otbr_srpl.replication.dialect import NATIVE
 from otbr_srpl.replication.node import Node
 from otbr_srpl.replication.partner import Endpoint, Partner
 from otbr_srpl.replication.session import Phase, Session
+from otbr_srpl.system._router_id import router_id
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,13 +25,12 @@ class Peer:
 def peers(node: Node) -> tuple[Peer, ...]:
     sessions = [session for session in node.sessions if session.is_admitted]
     found: dict[str, Peer] = {}
-    for partner in node.directory.partners:
-        if not any(map(partner.is_served_by, sessions)):
-            found[partner.instance] = _away(partner)
+    for partner in node.directory.absent(sessions):
+        found[partner.id] = _away(partner)
     for session in sessions:
-        peer = _connected(session, node.partner_of(session))
-        found[peer.name] = peer
-    return tuple(found[name] for name in sorted(found))
+        peer = _connected(node, session)
+        found[router_id(peer.name)] = peer
+    return tuple(sorted(found.values(), key=lambda peer: peer.name))
 
 
 def _away(partner: Partner) -> Peer:
@@ -39,16 +39,14 @@ def _away(partner: Partner) -> Peer:
     )
 
 
-def _connected(session: Session, partner: Partner | None) -> Peer:
+def _connected(node: Node, session: Session) -> Peer:
     assert session.hello is not None
     hello, native = session.hello, session.dialect is NATIVE
-    name = hello.name or str(session.address)
+    name, partner = node.name_of(session), node.partner_of(session)
     endpoints: tuple[Endpoint, ...] = (Endpoint(session.address, hello.port or 0, session.interface),)
     rloc16 = None
     if partner:
         endpoints, rloc16 = partner.endpoints, partner.rloc16
-        if partner.advert or not hello.name:
-            name = partner.instance
     if session.state:
         rloc16 = session.state.rloc16
     version = hello.version if native else 0

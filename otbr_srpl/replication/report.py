@@ -7,6 +7,7 @@ from otbr_srpl.replication.node import NUM_DISCOVERY_SYNC_ATTEMPTS, Node
 from otbr_srpl.replication.partner import Partner
 from otbr_srpl.replication.session import Phase, Session
 from otbr_srpl.srp.model import Key
+from otbr_srpl.system._router_id import router_id
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.wire.name import Name
 
@@ -16,6 +17,7 @@ _MISSED_FOR = 86400.0  # How long a partner that is only remembered is listed as
 
 class PartnerStatus(TypedDict):
     name: str
+    id: str  # Its identity, which outlasts its name and address.
     address: str
     state: Literal["routine", "synchronising", "connecting", "disconnected"]
     dialect: str | None
@@ -44,6 +46,7 @@ class NameConflict(TypedDict):
 class ReplicationStatus(TypedDict):
     enabled: bool
     name: str | None
+    id: str | None
     state: Literal["startup", "routine"]
     dataset_id: str | None  # Of the group of partners; it has nothing to do with Thread's dataset.
     partner_id: str | None
@@ -79,6 +82,7 @@ def status(node: Node, secret_problem: Problem | None = None) -> ReplicationStat
     return {
         "enabled": local.settings.enabled,
         "name": local.name,
+        "id": local.name and router_id(local.name),
         "state": "startup" if local.starting else "routine",
         "dataset_id": _hex(local.state.dataset_id),
         "partner_id": _hex(local.partner_id),
@@ -145,8 +149,7 @@ def _is_missed(partner: Partner, node: Node) -> bool:
 
 
 def _without_session(node: Node) -> list[Partner]:
-    sessions = [session for session in node.sessions if session.exchange]
-    return [each for each in node.directory.partners if not any(map(each.is_served_by, sessions))]
+    return node.directory.absent([session for session in node.sessions if session.exchange])
 
 
 def _connected(node: Node, session: Session) -> PartnerStatus:
@@ -154,6 +157,7 @@ def _connected(node: Node, session: Session) -> PartnerStatus:
     rloc16 = session.state.rloc16 if session.state else None
     return {
         "name": node.label(session),
+        "id": router_id(node.name_of(session)),
         "address": str(session.address),
         "state": "routine" if session.phase is Phase.ROUTINE else "synchronising",
         "dialect": session.dialect.name,
@@ -171,6 +175,7 @@ def _unconnected(partner: Partner) -> PartnerStatus:
     advert = partner.advert
     return {
         "name": partner.name,
+        "id": partner.id,
         "address": str(partner.endpoints[0].address),
         "state": "connecting" if partner.dial or partner.session else "disconnected",
         "dialect": advert.dialect.name if advert else None,

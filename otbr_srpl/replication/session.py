@@ -71,6 +71,7 @@ class Session(Channel):
         self.hello: Hello | None = None
         self.state: State | None = None  # Only our own routers tell it.
         self.exchange: Exchange | None = None  # Set once the partner is admitted.
+        self.trusted = True  # More than devices' signatures is taken on its word.
         self._local = local
         self._binding = binding
         self._admit = admit

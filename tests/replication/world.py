@@ -213,8 +213,8 @@ class Disk:
 class Router:
     """`clock_error` is how wrong its time of day is while it believes it; None: it does not."""
 
-    def __init__(self, world, number, network=HOME, srp=None, **settings):
-        self.world, self.name, self.network = world, f"router{number}", network
+    def __init__(self, world, number, network=HOME, srp=None, name=None, **settings):
+        self.world, self.name, self.network = world, name or f"router{number}", network
         self.addresses = [IPv6Address(f"fd77::{number}")]
         self.dead_addresses = []  # Advertised, but nothing answers there.
         self.settings, self.srp = ReplicationSettings(**settings), SrpSettings(**srp or {})
