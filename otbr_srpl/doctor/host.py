@@ -7,6 +7,7 @@ from pathlib import Path
 
 from otbr_srpl.doctor.finding import Finding, Status, from_problem
 from otbr_srpl.reports.status import FolderStatus
+from otbr_srpl.srp.store import describe_losses
 
 _LITTLE_SPACE = 20 << 20
 
@@ -23,8 +24,13 @@ def check_store(store: FolderStatus) -> Iterator[Finding]:
     if store["problem"]:
         yield from_problem("store", "warn" if store["healthy"] else "fail", store["problem"])
     elif store["set_aside"]:
-        detail = f"a damaged database was set aside as {store['set_aside']}"
-        yield Finding("store", "warn", detail, "check the SD card; the hosts come back by themselves")
+        lost = store.get("lost_hosts", [])
+        losses = describe_losses(lost, store.get("lost_unnamed", False))
+        detail = f"a damaged database was set aside as {store['set_aside']}, and all that was sound is kept"
+        remedy = "check the SD card, and make a backup"
+        if lost or store.get("lost_unnamed"):
+            remedy += "; a lost host comes back from a partner, or when its device registers again"
+        yield Finding("store", "warn", f"{detail}; {losses}", remedy)
     else:
         yield Finding("store", "ok", f"updates are stored in {store['folder']}")
 

@@ -8,11 +8,12 @@ import functools
 import logging
 import sqlite3
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
+from otbr_srpl.srp._contents import Contents
 from otbr_srpl.srp.claim import Claim
 from otbr_srpl.srp.claim_format import claim_from_wire, claim_to_wire
 from otbr_srpl.srp.database import FORMAT, Batch, DamagedError, Database, Row, StoreError
@@ -20,17 +21,21 @@ from otbr_srpl.srp.errors import UpdateError
 from otbr_srpl.srp.model import Cause, Key
 from otbr_srpl.srp.registry import Registry
 from otbr_srpl.srp.resume import Checkpoint, Moment, in_doubt, resume
+from otbr_srpl.srp.timeline import Stamp
 from otbr_srpl.srp.writer import Writer
 from otbr_srpl.system import clock
 from otbr_srpl.system.problem import Problem
+from otbr_srpl.system.text import counted
 from otbr_srpl.wire.errors import WireError
-from otbr_srpl.wire.name import Name
+from otbr_srpl.wire.name import Name, bytes_text
 
 __all__ = ["STORE_FILE", "Store", "StoreError", "StoreStatus", "check"]
 
 STORE_FILE = "registry.sqlite3"
 
-_CHECKPOINT_KEY = "clock"
+CHECKPOINT_KEY = "clock"
+
+_NAMED = 10  # Lost hosts in one sentence.
 _CHECKPOINT_INTERVAL = 600.0  # A power cut makes leases longer by at most this, and the time spent off.
 _RETRY_INTERVAL = 2.0
 _UNHURRIED = 0.05  # How long changes that nobody waits for may gather.
@@ -44,6 +49,8 @@ class StoreStatus(TypedDict):
     healthy: bool
     set_aside: str | None
     problem: Problem | None
+    lost_hosts: NotRequired[list[str]]  # To damage, and not back yet.
+    lost_unnamed: NotRequired[bool]  # The damage may have taken more, whose names are gone too.
 
 
 @dataclass(slots=True)
@@ -73,6 +80,8 @@ class Store:
         self._dirty_settings: dict[str, bytes | None] = {}
         self._damaged = False  # The file must be set aside, and everything written anew.
         self._aside: Path | None = None
+        self._lost_hosts: list[str] = []
+        self._lost_unnamed = False
         self._failure: str | None = None
         self._waiting: list[Callable[[bool], None]] = []  # For the next commit.
         self._under_way: _Commit | None = None
@@ -99,6 +108,11 @@ class Store:
     @property
     def healthy(self) -> bool:
         return self._failure is None
+
+    @property
+    def has_lost_hosts(self) -> bool:
+        """Damage has taken registrations, or may have."""
+        return self._lost_unnamed or bool(self._lost_hosts)
 
     def subscribe(self, listener: Callable[[], None]) -> None:
         """Call `listener` when `healthy` changes."""
@@ -147,6 +161,8 @@ class Store:
             "healthy": self.healthy,
             "set_aside": str(self._aside) if self._aside else None,
             "problem": problem,
+            "lost_hosts": self._still_lost(),
+            "lost_unnamed": self._lost_unnamed,
         }
 
     async def run(self) -> None:
@@ -174,44 +190,51 @@ class Store:
     def _moment(self) -> Moment:
         return Moment(self._boot_id, time.monotonic(), time.time() if clock.synchronised() else None)
 
+    def _still_lost(self) -> list[str]:
+        if self._lost_hosts:
+            held = {bytes_text(host.name.first).lower() for host in self._registry.hosts.values()}
+            self._lost_hosts = [name for name in self._lost_hosts if name.lower() not in held]
+        return list(self._lost_hosts)
+
     def _load(self) -> None:
         moment = self._moment()
-        stored: list[tuple[int, Claim]] = []
-        resumed = False
-
-        def take(settings: dict[str, bytes], rows: Iterator[Row]) -> None:
-            nonlocal resumed
-            try:
-                stored.extend(self._resume(settings, list(rows), moment))
-            except (WireError, UpdateError) as error:
-                raise DamagedError(str(error)) from None
-            resumed = True
-
         try:
-            self._database.read(take)
-        except DamagedError as error:
-            self._note_damage(error)
-            with contextlib.suppress(OSError):  # The first commit tries again, and reports it.
-                self._set_aside()
+            contents = self._database.load() or Contents()
         except (OSError, sqlite3.Error) as error:
             raise StoreError(f"cannot read {self._database.path}: {_reason(error)}") from None
-        if not resumed:
-            self._checkpoint = resume(None, moment, self._registry.timeline)
+        stored = self._resume(contents, moment)
         self._restore(stored, moment)
+        if contents.damage:
+            self._recover(contents)
 
-    def _resume(self, settings: dict[str, bytes], rows: list[Row], moment: Moment) -> list[tuple[int, Claim]]:
+    def _resume(self, contents: Contents, moment: Moment) -> list[tuple[int, Claim]]:
         """Set the clocks going from where the file left them. Returns its claims, with their rows' IDs."""
-        last = _last_moment(settings.pop(_CHECKPOINT_KEY, None), rows)
-        first = resume(last, moment, self._registry.timeline)
+        first = resume(last_moment(contents), moment, self._registry.timeline)
         stored = []
-        for row in rows:
+        for row in contents.rows:
             written = min(row.written - first.base, moment.monotonic)
-            claim = claim_from_wire(row.claim, written)
+            try:
+                claim = claim_from_wire(row.claim, written)
+            except (WireError, UpdateError) as error:
+                contents.damage = contents.damage or f"row {row.id} cannot be read: {error}"
+                contents.note_lost(row.claim)
+                continue
             if row.boot != first.boot:
                 claim = in_doubt(claim)
             stored.append((row.id, claim))
-        self._settings, self._checkpoint = settings, first
+        self._settings = {key: value for key, value in contents.settings.items() if key != CHECKPOINT_KEY}
+        self._checkpoint = first
         return stored
+
+    def _recover(self, contents: Contents) -> None:
+        """Say what was lost, and write what is sound to a new file."""
+        self._lost_hosts, self._lost_unnamed = contents.lost_hosts, contents.lost_unnamed
+        self._note_damage(DamagedError(contents.damage))
+        losses = describe_losses(self._lost_hosts, self._lost_unnamed)
+        _log.warning("%s kept; %s", counted(len(self._registry.hosts), "host"), losses)
+        with contextlib.suppress(OSError, sqlite3.Error, DamagedError):  # The first commit tries again.
+            self._write(self._batch(self._everything()))
+            self._damaged = False
 
     def _restore(self, stored: list[tuple[int, Claim]], moment: Moment) -> None:
         registry = self._registry
@@ -266,8 +289,7 @@ class Store:
             return
         commit = _Commit(self._dirty, self._dirty_settings, self._waiting)
         if self._damaged:
-            claims = {self._row_ids[c.name.key + c.key.identity]: c for c in self._registry.claims()}
-            commit = _Commit(dict(claims), dict(self._settings), self._waiting, whole=True)
+            commit = self._everything()
         job = functools.partial(self._write, self._batch(commit))
         self._dirty, self._dirty_settings, self._waiting = {}, {}, []
         self._urgent = False
@@ -275,6 +297,10 @@ class Store:
         self._idle.clear()
         self._writer = self._writer or Writer()
         self._writer.start(job, self._committed)
+
+    def _everything(self) -> _Commit:
+        claims = {self._row_ids[c.name.key + c.key.identity]: c for c in self._registry.claims()}
+        return _Commit(dict(claims), dict(self._settings), self._waiting, whole=True)
 
     def _committed(self, error: Exception | None) -> None:
         commit, self._under_way = self._under_way, None
@@ -335,7 +361,7 @@ class Store:
             self._checkpoint = point.at(self._moment(), self._registry.timeline)
             self._checkpoint_is_stored = True
             self._checkpoint_jumps = self._registry.timeline.jumps
-            settings = {**settings, _CHECKPOINT_KEY: self._checkpoint.to_wire()}
+            settings = {**settings, CHECKPOINT_KEY: self._checkpoint.to_wire()}
         return Batch(rows, deleted, settings, commit.whole)
 
     def _checkpoint_is_due(self, now: float) -> bool:
@@ -347,17 +373,15 @@ class Store:
 
     def _write(self, batch: Batch) -> None:
         if batch.whole and self._aside is None:
-            self._set_aside()
-        self._database.write(batch)
+            self._aside = self._database.replace(batch)
+            _log.warning("the damaged store is kept as %s, and a new one is written", self._aside)
+        else:
+            self._database.write(batch)
 
     def _note_damage(self, error: DamagedError) -> None:
         if not self._damaged:
             _log.error("%s is damaged: %s", self._database.path, error)
             self._damaged, self._aside = True, None
-
-    def _set_aside(self) -> None:
-        self._aside = self._database.set_aside()
-        _log.warning("the damaged store is kept as %s, and a new one is started", self._aside)
 
     def _report(self, failure: str | None) -> None:
         before, self._failure = self._failure, failure
@@ -371,11 +395,35 @@ class Store:
             listener()
 
 
-def _last_moment(stored: bytes | None, rows: list[Row]) -> Checkpoint | None:
-    if not stored:
-        return None
-    point = Checkpoint.from_wire(stored)
+def last_moment(contents: Contents) -> Checkpoint | None:
+    """When the service is last known to have run. A clock that cannot be read is noted as damage."""
+    rows = contents.rows
+    try:
+        point = Checkpoint.from_wire(contents.settings.get(CHECKPOINT_KEY, b""))
+    except WireError as error:
+        if rows or CHECKPOINT_KEY in contents.settings:
+            contents.damage = contents.damage or f"its clock cannot be read: {error}"
+        return _moment_of_last_row(rows) if rows else None
     return point.advanced_to(max((row.written for row in rows if row.boot == point.boot), default=0.0))
+
+
+def _moment_of_last_row(rows: list[Row]) -> Checkpoint:
+    """In place of a lost checkpoint. It is of no known boot, so every age is in doubt."""
+    reading = 0
+    for row in rows:
+        with contextlib.suppress(WireError, UpdateError):
+            reading = max([reading, *(entry.rank for entry in claim_from_wire(row.claim, 0.0).entries)])
+    boot, written = max(row.boot for row in rows), max(row.written for row in rows)
+    return Checkpoint(
+        bytes(8), boot % (1 << 32), base=written, monotonic=0.0, wall=0.0, reading=Stamp(0, reading)
+    )
+
+
+def describe_losses(hosts: list[str], unnamed: bool) -> str:
+    if not hosts:
+        return "some hosts may be lost" if unnamed else "no host is missing"
+    more = f" and {len(hosts) - _NAMED} more" if len(hosts) > _NAMED else ""
+    return f"lost: {', '.join(hosts[:_NAMED])}{more}{', and perhaps others' if unnamed else ''}"
 
 
 def check(state_dir: Path) -> None:
