@@ -10,6 +10,8 @@ import logging
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+from otbr_srpl.system._shortage import load_late_modules
+
 _CANCEL_TIMEOUT = 5.0
 
 _log = logging.getLogger(__name__)
@@ -20,6 +22,7 @@ class Supervisor:
         self.failed = False
         self._ending = asyncio.Event()
         self._tasks: set[asyncio.Task[None]] = set()
+        load_late_modules()
         asyncio.get_running_loop().set_exception_handler(self._loop_failed)
 
     def spawn(self, coroutine: Coroutine[Any, Any, None]) -> None:

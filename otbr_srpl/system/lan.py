@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from ipaddress import IPv4Address, IPv6Address
 from typing import TypedDict
 
+from otbr_srpl.system._shortage import patiently
 from otbr_srpl.system.lan_choice import choose
 from otbr_srpl.system.netlink import Interface, changes, read_interfaces
 from otbr_srpl.system.problem import Problem
@@ -51,7 +52,10 @@ class Lan:
         self._listeners.append(listener)
 
     def refresh(self) -> None:
-        self.all_interfaces = tuple(self._read())
+        self._follow(self._read())
+
+    def _follow(self, interfaces: list[Interface]) -> None:
+        self.all_interfaces = tuple(interfaces)
         self._choice = choose(self.all_interfaces, self.names)
         if self._choice.chosen != self.interfaces:
             self.interfaces = self._choice.chosen
@@ -65,7 +69,7 @@ class Lan:
 
     async def run(self) -> None:
         async for _ in changes():
-            self.refresh()
+            self._follow(await patiently(self._read, "list the network interfaces"))
 
     def status(self) -> LanStatus:
         return {

@@ -9,6 +9,8 @@ from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface, ip_address
 
+from otbr_srpl.system._shortage import patiently
+
 _NLMSG = struct.Struct("=IHHII")
 _IFINFO = struct.Struct("=BxHiII")
 _IFADDR = struct.Struct("=BBBBI")
@@ -107,7 +109,7 @@ def open_monitor() -> socket.socket:
 async def changes() -> AsyncIterator[None]:
     """Yields once at the start, and then after links, addresses or routes have changed."""
     loop = asyncio.get_running_loop()
-    with open_monitor() as monitor:
+    with await patiently(open_monitor, "follow the network interfaces") as monitor:
         while True:
             yield
             with contextlib.suppress(OSError):  # An overrun also means that something changed.
