@@ -1,4 +1,4 @@
-"""Running out of descriptors or kernel memory. It passes, says nothing of what was asked, and ends nothing."""
+"""Running out of descriptors or kernel memory. It passes, and must end nothing."""
 
 import asyncio
 import errno
