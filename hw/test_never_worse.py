@@ -360,7 +360,7 @@ def test_two_meshes_share_a_name_and_an_extended_pan_id(compare):
     before, after = compare.run(story, routers=1)
     assert after == before
     compare.assert_within(event, NO_GAP)
-    compare.assert_no_worse(event)
+    compare.assert_no_worse(event, names=False)  # The service's first start moves its mesh's registrations.
 
 
 def test_routers_under_networkmanager_152_keep_their_own_way_into_the_mesh(compare, debian13):
