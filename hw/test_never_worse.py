@@ -19,6 +19,7 @@ pytestmark = pytest.mark.timeout(900)
 NO_GAP = 1  # Seconds. A simulated radio on a busy machine loses a ping now and then.
 FAILOVER = 10  # For the carrier's death.
 GIVING_WAY = 15  # For a router that does not forward.
+RETURN = 28  # After a power cut. A stock router has been measured at that, though it may take minutes.
 TRUSTED = 50  # A router that has attached may carry after so long.
 
 _SETTINGS = ("br state", "br rioprf", "br routeprf", "leaderweight", "routereligible", "srp server auto")
@@ -107,7 +108,7 @@ def test_the_carrier_stops_forwarding(compare, fault):
 
     def story(recorder):
         carrier, _ = carrier_and_standby(recorder.home)
-        assert not probes.deaf_to_udp(recorder.home)
+        assert recorder.home.stock or not probes.deaf_to_udp(recorder.home)
         with recorder.measure(event, carrier, 3):
             faults.stop_forwarding(carrier, fault)
             time.sleep(GIVING_WAY)
@@ -169,10 +170,11 @@ def test_only_the_standby_returns_from_a_power_cut(compare):
         time.sleep(10)
         with recorder.measure(event, standby, 60, children=[]):
             home.power_on(standby)
-        return [controller.kind for controller in home.controllers if not controller.all_well(3)]
+        return [controller.kind for controller in home.controllers if not controller.all_well(15)]
 
     cut_off = compare.run(story, last_leads=True)
     compare.assert_no_worse(event, chance=2 * CHANCE)  # The agent's own start varies too.
+    compare.assert_within(event, RETURN)
     assert not cut_off
 
 

@@ -1,9 +1,13 @@
 """otbr-agent on a router."""
 
+import re
 import time
 
 from hw.rig.console import parse_reply
 from hw.rig.waiting import eventually
+
+# The results of the service's pings go to whichever client is connected when they come.
+_PING_REPORT = re.compile(r"^(> )*\d+ (bytes from|packets transmitted).*\n", re.MULTILINE)
 
 
 class Agent:
@@ -33,6 +37,8 @@ class Agent:
         for pause in (0, 0, 0.5, 1, 2, 4):
             time.sleep(pause)
             text = self._ask(command)
+            if not command.startswith("ping"):
+                text = _PING_REPORT.sub("", text)
             if (lines := parse_reply(self.machine.name, command, text)) is not None:
                 return lines
         raise AssertionError(f"otbr-agent on {self.machine.name}: no end to `{command}`: {text!r}")

@@ -68,5 +68,8 @@ def give_small_disk(router):
 
 
 def fill_disk(router):
+    """It stays full: a file that is removed frees nothing, as if a log took the space at once."""
+    keep = 'for file in "$0"/*.json; do [ ! -f "$file" ] || ln "$file" "$0/.kept-${file##*/}"; done'
+    router.machine.run("sh", "-ec", keep, router.state_dir)
     command = ["dd", "if=/dev/zero", f"of={router.state_dir}/filler", "bs=1M", "count=17"]
     assert "No space left" in router.machine.run("env", "LC_ALL=C", *command, check=False).stderr
