@@ -121,6 +121,10 @@ def _build() -> tuple[argparse.ArgumentParser, list[str]]:
         "drain", "move traffic and leadership to a partner, until it is safe to switch off", "", "--undo"
     )
     drain.add_argument("--undo", action="store_true", help="serve again; a reboot does that too")
+    about = "accept a partner that cannot prove that it is on this mesh"
+    trust = add("trust", about, "attic-3fa2c1", "attic-3fa2c1 --undo")
+    trust.add_argument("name", metavar="NAME", help="its name, identity or address, as `status` shows them")
+    trust.add_argument("--undo", action="store_true", help="take the trust back")
     hand_back = add("hand-back", "give otbr-agent back all that the service has changed", "", json=False)
     add_config(hand_back)
     about = "leave the mesh's prefix and the route to it in place, for a service that will start again"

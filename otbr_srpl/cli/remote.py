@@ -73,6 +73,12 @@ def forget_command(arguments: argparse.Namespace) -> Exit:
     return _show(arguments, ask(arguments.state_dir, "forget", {"host": arguments.host}), reports.forgotten)
 
 
+def trust_command(arguments: argparse.Namespace) -> Exit:
+    result = ask(arguments.state_dir, "trust", {"name": arguments.name, "undo": arguments.undo})
+    verdict = "is trusted" if result["trusted"] else "is no longer trusted"
+    return _show(arguments, result, lambda _: [f"{result['name']} {verdict}."])
+
+
 def scan_command(arguments: argparse.Namespace) -> Exit:
     return _show(arguments, ask(arguments.state_dir, "scan"), reports.networks)
 

@@ -1,7 +1,7 @@
 """The routers that DNS-SD shows or that we remember, and which are partners (draft 2.3 and 2.7)."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from otbr_srpl.replication import configured, roster
@@ -120,8 +120,11 @@ class Directory:
             self._remembered.pop(stranger.name, None)
         self.tidy()
 
-    def meet(self, session: Session) -> None:
-        """`session` is admitted. Note who is at its other end, and remember one of our own routers."""
+    def meet(self, session: Session, connected: Container[int | None] = ()) -> None:
+        """`session` is admitted. Note who is at its other end, and remember one of our own routers.
+
+        `connected` holds the partner IDs of the other sessions.
+        """
         hello = session.hello
         assert hello is not None
         serving = [partner for partner in self.partners if partner.is_served_by(session)]
@@ -135,7 +138,8 @@ class Directory:
         name = hello.name or next((partner.instance for partner in advertised), None)
         for partner in self.partners:
             is_namesake = session.trusted and name is not None and partner.id == router_id(name)
-            if partner not in current and not partner.configured and (partner in serving or is_namesake):
+            stays = partner in current or partner.configured or partner.partner_id in connected
+            if not stays and (partner in serving or is_namesake):
                 self._supersede(partner)
         for partner in current:
             self._note_meeting(partner, hello, session.address)
@@ -159,8 +163,11 @@ class Directory:
         """One for each router that has none of `sessions`, though it may be configured and advertised too."""
         served = [each for each in self.partners if any(map(each.is_served_by, sessions))]
         ids = {each.id for each in served if not each.superseded}
+        ids.add(router_id(self._local.name or ""))  # A twin's advertisement.
         absent: list[Partner] = []
-        for partner in sorted(self.partners, key=lambda each: (each.configured, each.advert is None)):
+        for partner in sorted(
+            self.partners, key=lambda each: (each.configured, not each.met, each.advert is None)
+        ):
             if partner in served or partner.superseded or partner.id in ids:
                 continue
             if partner.configured and any(each.shares_an_endpoint(partner.endpoints) for each in absent):

@@ -77,7 +77,7 @@ class DraftExchange(Exchange):
         elif self.dialect is DRAFT:
             self.dialect = OPENTHREAD
         self.counts["hosts_received"] += 1
-        self._replica.take_updates(name, messages, self.partner, routine, now)
+        (self.hearsay or self._replica).take_updates(name, messages, self.partner, routine, now)
 
     def _verdict(self, name: Name, key_id: int, received: float) -> Type:
         host = self._registry.hosts.get(name)

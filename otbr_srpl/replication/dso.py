@@ -61,6 +61,10 @@ class Type(IntEnum):
     NAME = 0xFA58
     SHARED = 0xFA59
     PLAIN_PROOF = 0xFA5A
+    INTRODUCTION = 0xFA5B
+    ROUTER_PROOF = 0xFA5C
+    MESH_PROOF = 0xFA5D
+    STANCE = 0xFA5E
 
 
 Tlv = tuple[int, bytes]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 
+from otbr_srpl.replication._hearsay import Hearsay
 from otbr_srpl.replication.dso import Dso, Tlv
 from otbr_srpl.replication.replica import Replica
 from otbr_srpl.srp.claim import Claim
@@ -41,6 +42,7 @@ class Exchange(ABC):
     def __init__(self, replica: Replica, partner: str) -> None:
         self.partner = partner
         self.counts: Counter[str] = Counter()
+        self.hearsay: Hearsay | None = None  # Set if the partner is not trusted.
         self._replica = replica
         self._registry = replica.registry
         self._to_offer = Backlog()

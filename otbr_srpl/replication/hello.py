@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from random import Random
 from typing import NamedTuple
 
+from otbr_srpl.replication._handshake import Introduction
+from otbr_srpl.replication._hearsay import Hearsay
+from otbr_srpl.replication._trust import Trust
 from otbr_srpl.replication.dialect import APPLE, APPLE_VERSION, DRAFT, EXTENSIONS_VERSION, NATIVE, Dialect
 from otbr_srpl.replication.dso import U16, U64, Dso, Tlv, Type, unpack
 from otbr_srpl.replication.identity import Scope
@@ -20,15 +23,18 @@ from otbr_srpl.wire.name import MAX_LABEL, bytes_text
 _EXTENSIONS = struct.Struct("!HH")  # Version, port.
 _STATE = struct.Struct("!QqBQH")  # Epoch, time, flags, dataset ID, RLOC16.
 _HAS_DATASET, _HAS_RLOC16 = 1, 2
+_EXTENDED_ADDRESS_SIZE = 8  # It follows the rest, where a released version passes it over.
 
 
 class State(NamedTuple):
     dataset_id: int | None = None  # None while starting.
     rloc16: int | None = None
+    extended_address: bytes | None = None  # Of its otbr-agent.
 
     def to_wire(self, reading: Stamp) -> bytes:
         flags = (self.dataset_id is not None) * _HAS_DATASET | (self.rloc16 is not None) * _HAS_RLOC16
-        return _STATE.pack(*reading, flags, self.dataset_id or 0, self.rloc16 or 0)
+        fields = _STATE.pack(*reading, flags, self.dataset_id or 0, self.rloc16 or 0)
+        return fields + (self.extended_address or b"")
 
     @classmethod
     def from_wire(cls, value: bytes) -> tuple[State, Stamp]:
@@ -37,7 +43,9 @@ class State(NamedTuple):
             dataset_id = None
         if not flags & _HAS_RLOC16:
             rloc16 = None
-        return cls(dataset_id, rloc16), Stamp(epoch, time)
+        address = value[_STATE.size :][:_EXTENDED_ADDRESS_SIZE]
+        is_whole = len(address) == _EXTENDED_ADDRESS_SIZE
+        return cls(dataset_id, rloc16, address if is_whole else None), Stamp(epoch, time)
 
 
 @dataclass(slots=True)
@@ -54,6 +62,8 @@ class Local:
     state: State = State()  # noqa: RUF009 (it is immutable)
     name: str | None = None  # Its DNS-SD instance name.
     shared: SharedValues | None = None
+    trust: Trust | None = None  # Without it, the router proves nothing of itself and trusts every partner.
+    hearsay: Hearsay | None = None  # The way in for what the others send.
 
     @property
     def starting(self) -> bool:
@@ -73,6 +83,7 @@ class Hello(NamedTuple):
     port: int | None = None  # Where it listens; only our own routers say.
     nonce: bytes | None = None
     name: str | None = None
+    introduction: Introduction | None = None
 
     @classmethod
     def from_message(cls, message: Dso) -> Hello:
@@ -97,7 +108,16 @@ class Hello(NamedTuple):
             name = bytes_text(label[:MAX_LABEL])
         scope = Scope(message.name(Type.DOMAIN_NAME), network)
         nonce = message.get(Type.NONCE)
-        return self._replace(dialect=NATIVE, version=version, scope=scope, port=port, nonce=nonce, name=name)
+        introduction = message.get(Type.INTRODUCTION)
+        return self._replace(
+            dialect=NATIVE,
+            version=version,
+            scope=scope,
+            port=port,
+            nonce=nonce,
+            name=name,
+            introduction=None if introduction is None else Introduction.from_wire(introduction),
+        )
 
 
 def hello_tlvs(local: Local, native: bool, apple: bool, new_partner: bool, nonce: bytes | None) -> list[Tlv]:

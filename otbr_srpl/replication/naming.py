@@ -84,6 +84,16 @@ class Naming:
             return []
         return [other for other in inviting if other.extended_pan_id == scope.extended_pan_id]
 
+    def may_follow(self, scope: Scope) -> bool:
+        """Whether this router, for lack of a network of its own, could be in `scope`."""
+        if self._extended_pan_id is not None or scope.zone == self._fallback.zone:
+            return False
+        return self._zone in (None, scope.zone)
+
+    def follow(self, scope: Scope) -> bool:
+        """The mesh has moved to `scope`. Returns as `set_network`."""
+        return self._adopt(scope, scope)
+
     def meet(self, other: Scope) -> None:
         """A partner of our zone has told its scope in a session."""
         if self.scope.extended_pan_id is None and other.extended_pan_id and not self._settings.site:

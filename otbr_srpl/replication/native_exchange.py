@@ -5,11 +5,12 @@ a device changed is sent at once. One that a partner changed is offered to the o
 they nearly always have it: that repairs what a crash or a one-sided fault would leave unequal.
 
 Shared values ride on Candidate requests, ahead of any claim: a router must know the mesh-local prefix before
-it advertises a host.
+it advertises a host. A partner that is not trusted gets only those prefixes, and gives no value.
 """
 
 from otbr_srpl.replication.dso import MAX_MESSAGE_SIZE, U64, Dso, ProtocolError, Tlv, Type, read_name
 from otbr_srpl.replication.exchange import Exchange
+from otbr_srpl.replication.meshes import MESH_KEYS
 from otbr_srpl.replication.replica import Replica
 from otbr_srpl.replication.shared import Record, SharedValues
 from otbr_srpl.srp.claim import DIGEST_SIZE, Claim
@@ -86,25 +87,33 @@ class NativeExchange(Exchange):
         for data in request.all(Type.CLAIM):
             self.counts["hosts_received"] += 1
             try:
-                theirs = self._replica.take_claim(data, self.partner, now)
+                theirs = self._take_claim(data, now)
             except WireError as error:
                 raise ProtocolError(str(error)) from None
             ours = theirs and self._registry.claim(theirs.name, theirs.key)
             if theirs and ours and _ranks(ours) == _ranks(theirs) and _doubts(ours) == _doubts(theirs):
                 self._to_offer.discard(ours.name, ours.key)
 
+    def _take_claim(self, data: bytes, now: float) -> Claim | None:
+        if self.hearsay:
+            self.hearsay.take_claim(data, self.partner, now)
+            return None
+        return self._replica.take_claim(data, self.partner, now)
+
     def _values(self) -> list[Tlv]:
         tlvs: list[Tlv] = []
         size = 0
         while self._shared and self._keys_to_share and size < _BATCH_SIZE:
             key, _ = self._keys_to_share.popitem()
+            if self.hearsay and not key.startswith(MESH_KEYS):
+                continue
             if record := self._shared.records.get(key):
                 tlvs.append((Type.SHARED, record.to_wire()))
                 size += len(tlvs[-1][1]) + 4
         return tlvs
 
     def _take_values(self, values: list[bytes]) -> None:
-        if not (self._shared and values):
+        if self.hearsay or not (self._shared and values):
             return
         try:
             records = [Record.read(Reader(value)) for value in values]
@@ -146,7 +155,7 @@ class NativeExchange(Exchange):
         rest = offer[len(name.wire) :]
         digest, ages = rest[:DIGEST_SIZE], rest[DIGEST_SIZE:]
         claim = next((each for each in self._registry.claims_to(name) if each.digest() == digest), None)
-        if claim and any(_doubts(claim)):
+        if claim and any(_doubts(claim)) and not self.hearsay:
             self._registry.merge(_with_ages(claim, ages, now), now, "restored")
         return claim is not None
 

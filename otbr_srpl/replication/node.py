@@ -10,6 +10,9 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from otbr_srpl.replication import duplicates
+from otbr_srpl.replication._guard import Guard
+from otbr_srpl.replication._guides import Guides
+from otbr_srpl.replication._trust import Stance
 from otbr_srpl.replication.advert import Advert
 from otbr_srpl.replication.channel import Ending
 from otbr_srpl.replication.dialect import NATIVE
@@ -35,6 +38,7 @@ __all__ = ["NUM_DISCOVERY_SYNC_ATTEMPTS", "SYNC_GRACE", "UNREACHED_GRACE", "Acti
 
 _DATASET_KEY = "dataset"
 _REMEMBERED_REFUSALS = 16
+_TWIN = "it has this router's identity"
 
 _log = logging.getLogger(__name__)
 
@@ -70,6 +74,10 @@ class Node:
         self.refusals: dict[Address, str] = {}  # Why the last connection from each address was turned away.
         self.deadline: float | None = None
         self.polled = 0.0
+        self.guard = Guard(self, local.trust) if local.trust else None
+        # Called with the other's address when this router must give up an identity that two have.
+        self.on_twin: Callable[[Address], None] = lambda address: None
+        self._guides = Guides(memory)
         self._registry = local.replica.registry
         self._settings = local.settings
         self._memory = memory
@@ -77,6 +85,7 @@ class Node:
         self._window: DiscoveryWindow | None = None  # None until started, and again once stopped.
         self._met: set[Session] = set()
         self._announced: set[Session] = set()
+        self._stances: dict[Session, Stance | None] = {}  # As the guard last heard them.
         self._log_budget = TokenBucket(1 / 30, 20, 0.0)
         self.table_is_new = not any(host.active for host in self._registry.hosts.values())
         self._registry.subscribe_claims(self._claim_changed)
@@ -113,9 +122,13 @@ class Node:
     def stop(self) -> None:
         self._dismiss_all("this router stops")
         self._window = None
+        if self.local.hearsay:
+            self.local.hearsay.save()
 
     def set_network(self, name: bytes | None, extended_pan_id: bytes | None, now: float) -> None:
         self._follow_naming(self.naming.set_network(name, extended_pan_id), now)
+        if self.guard:
+            self.guard.set_credentials(extended_pan_id is not None)
 
     def set_rloc16(self, rloc16: int | None) -> None:
         self.local.state = self.local.state._replace(rloc16=rloc16)
@@ -191,8 +204,9 @@ class Node:
     def poll(self, now: float) -> list[Action]:
         self.polled = now
         window = self._window if self._settings.enabled else None
-        self._meet_new_partners()
+        self._meet_new_partners(now)
         if window:
+            self._follow_guides(window, now)
             self._review_dataset(window, now)
         actions: list[Action] = []
         for session in list(self.sessions):
@@ -206,11 +220,58 @@ class Node:
         self.deadline = min(deadlines, default=None)
         return actions
 
-    def _meet_new_partners(self) -> None:
+    def _meet_new_partners(self, now: float) -> None:
         for session in self.sessions:
             if session.is_admitted and session not in self._met:
                 self._met.add(session)
-                self.directory.meet(session)
+                self._meet(session, now)
+            if self.guard and session.is_admitted and session.stance is not self._stances.get(session):
+                self._stances[session] = session.stance
+                self.guard.hear(session)
+
+    def _meet(self, session: Session, now: float) -> None:
+        assert session.hello is not None
+        if self.guard and self.guard.is_impostor(session):
+            return
+        partner = self.partner_of(session)  # Release 0.1 tells its name only in its advertisement.
+        is_advertised = partner and partner.advert and partner.partner_id == session.hello.partner_id
+        if partner and is_advertised and self._parts_from_twin(session, partner.instance, now):
+            return
+        others = [each.hello for each in self.sessions if each.is_admitted and each is not session]
+        self.directory.meet(session, {hello.partner_id for hello in others if hello})
+        if self.guard:
+            self.guard.meet(session)
+
+    def _parts_from_twin(self, session: Session, name: str | None, now: float) -> bool:
+        """If the partner has our identity, the copy gives it up. A released version cannot, so we do."""
+        name, handshake = session.caller.name or name, session.handshake
+        if not (self.guard and name and router_id(name) == router_id(self.local.name or "")):
+            return False
+        if not (session.trusted or (handshake and handshake.has_our_key)):
+            return False  # Anyone can say our name.
+        session.end(Ending(_TWIN, graceful=True))
+        if handshake is None or handshake.we_are_the_copy:
+            self.on_twin(session.address)
+            self._start_again("this router has a new identity", now)
+        return True
+
+    def _follow_guides(self, window: DiscoveryWindow, now: float) -> None:
+        ours = self.local.scope
+        if not self.naming.may_follow(ours) or now < window.ends:
+            return
+        shown = {
+            router_id(sighting.name): advert.scope
+            for sighting, advert in self.directory.eligible
+            if self.naming.may_follow(advert.scope) and (advert.join or advert.scope.zone == ours.zone)
+        }
+        for session in self.sessions:
+            if session.is_admitted and session.trusted:
+                identity = router_id(self.name_of(session))
+                shown[identity] = ours
+                if session.state and session.state.rloc16 is not None:
+                    self._guides.seen_attached(identity)
+        if scope := self._guides.moved_to(ours, shown, now):
+            self._follow_naming(self.naming.follow(scope), now)
 
     def _poll_session(self, session: Session, now: float) -> list[Action]:
         actions: list[Action] = []
@@ -242,8 +303,15 @@ class Node:
             default=None,
         )
 
+    def absent(self, sessions: list[Session]) -> list[Partner]:
+        """The partners that have none of `sessions`. One that only has a partner's name is not that one."""
+        guard = self.guard
+        return self.directory.absent([each for each in sessions if not (guard and guard.is_impostor(each))])
+
     def name_of(self, session: Session) -> str:
         """The instance name of the router at the other end or, while that is unknown, its address."""
+        if self.guard and self.guard.is_impostor(session):
+            return str(session.address)
         if session.hello and session.hello.name:
             return session.hello.name
         partner = self.partner_of(session)
@@ -290,6 +358,15 @@ class Node:
             self.directory.leads_back(session)
             session.end(Ending(ITSELF))
             return
+        if local.trust:
+            session.ground = local.trust.judge(session.caller)
+        if self._parts_from_twin(session, None, now):
+            return
+        if reason := session.foreign_scope:
+            if session.trusted and hello.name and hello.scope and self.naming.may_follow(hello.scope):
+                self._guides.told(router_id(hello.name), hello.scope)
+            session.end(Ending(reason, graceful=True))
+            return
         if hello.partner_id == local.partner_id:
             self._start_again("another router has the same partner ID", now)
             return
@@ -302,8 +379,10 @@ class Node:
             if duplicates.same_router(session, other, self.directory.partners):
                 loser = duplicates.loser(session, other, local.partner_id)
                 loser.end(Ending("there is another connection to it", routine=True))
-        if sum(each.is_admitted for each in self.sessions) >= self._settings.max_partners:
-            session.end(Ending("[replication] max_partners is reached"))
+        admitted = [each for each in self.sessions if each.is_admitted]
+        if len(admitted) >= self._settings.max_partners and not session.ending:
+            guests = [each for each in admitted if session.trusted and not each.trusted]
+            (guests[-1] if guests else session).end(Ending("[replication] max_partners is reached"))
         if hello.scope and not session.ending:
             self.naming.meet(hello.scope)
             self._follow_naming(False, now)
@@ -324,7 +403,9 @@ class Node:
             self.turned_away(session.address, ending.reason, now)
         lasted = session in self._announced and now - session.opened > self._settings.reconnect_interval
         self._announced.discard(session)
-        self._met.discard(session)
+        self._stances.pop(session, None)
+        if session in self._met:
+            self._met.clear()  # It may have stood in for another session's router, as a twin does.
         self.sessions.remove(session)
         for partner in self.directory.partners:
             if partner.is_served_by(session):
@@ -386,6 +467,8 @@ class Node:
         self._memory.set(_DATASET_KEY, bytes([dataset_id >> 56]))
         local.state = local.state._replace(dataset_id=dataset_id)
         self.table_is_new = self.table_is_new and not known
+        if self.guard and self._settings.enabled:
+            self.guard.startup_ends()
         for partner in self.directory.partners:
             partner.followed = partner.advert and partner.advert.dataset_id
         if self._settings.enabled:

@@ -18,24 +18,33 @@ class Peer:
     rloc16: int | None  # The last that it told, also while it is away.
     endpoints: tuple[Endpoint, ...]  # Of its TLS port; the one that last worked comes first.
     trusted: bool = True  # False: it has proved nothing, and must move neither traffic nor the lead.
-    # Both ends of the last proven session derive it alike. None if it is trusted without a proof.
+    # Both ends of the last proven session derive it alike. None for a released version.
     heartbeat_key: bytes | None = field(default=None, repr=False)
 
 
 def peers(node: Node) -> tuple[Peer, ...]:
     sessions = [session for session in node.sessions if session.is_admitted]
     found: dict[str, Peer] = {}
-    for partner in node.directory.absent(sessions):
-        found[partner.id] = _away(partner)
-    for session in sessions:
+    for partner in node.absent(sessions):
+        found[partner.id] = _away(node, partner)
+    for session in sorted(sessions, key=lambda each: each.trusted):
         peer = _connected(node, session)
         found[router_id(peer.name)] = peer
     return tuple(sorted(found.values(), key=lambda peer: peer.name))
 
 
-def _away(partner: Partner) -> Peer:
+def _away(node: Node, partner: Partner) -> Peer:
+    trust, name = node.local.trust, partner.instance
+    known = trust.named(name) if trust else None
     return Peer(
-        partner.instance, False, partner.version > 0, partner.version, partner.rloc16, partner.endpoints
+        name=name,
+        synchronised=False,
+        native=partner.version > 0,
+        version=partner.version,
+        rloc16=partner.rloc16,
+        endpoints=partner.endpoints,
+        trusted=trust is None or trust.ground_while_away(name) is not None,
+        heartbeat_key=known.heartbeat_key if known else None,
     )
 
 
@@ -50,4 +59,7 @@ def _connected(node: Node, session: Session) -> Peer:
     if session.state:
         rloc16 = session.state.rloc16
     version = hello.version if native else 0
-    return Peer(name, session.phase is Phase.ROUTINE, native, version, rloc16, endpoints)
+    key = session.handshake.heartbeat_key if session.handshake and session.trusted else None
+    return Peer(
+        name, session.phase is Phase.ROUTINE, native, version, rloc16, endpoints, session.trusted, key
+    )

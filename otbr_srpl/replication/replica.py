@@ -32,7 +32,7 @@ class HostMessage(NamedTuple):
 
     lease: int
     key_lease: int
-    age: int
+    age: float
     wire: bytes
 
 
@@ -66,7 +66,7 @@ class Replica:
             if claim.key_expires > now and claim.name not in self.registry.hosts:
                 self._check_room(claim.name)
         except UpdateError as error:
-            self._refuse(error, partner, now)
+            self.refuse(error, partner, now)
             return None
         entries = tuple([self._capped(entry, partner) for entry in claim.entries])
         changed = self.registry.merge(claim._replace(entries=entries), now)
@@ -80,7 +80,7 @@ class Replica:
         claim = None
         for message in messages:
             try:
-                update = self._parse(message.wire)
+                update = self.parse(message.wire)
                 if name not in (None, update.host) or (claim and claim.name != update.host):
                     raise UpdateError(Rcode.REFUSED, "the Host request is about another host", update.host)
                 if claim and update.key is None:
@@ -93,10 +93,14 @@ class Replica:
                 others = [each for each in claim.entries if each.wire != entry.wire]
                 claim = claim._replace(entries=(*others, entry))
             except UpdateError as error:
-                self._refuse(error, partner, now)
+                self.refuse(error, partner, now)
                 if error.rcode == Rcode.YXDOMAIN and update.key:
                     self.note_rival(update.host, update.key.checksum, partner)
         self._merge_updates(claim, now)
+
+    def grant(self, update: Update) -> tuple[int, int]:
+        """The lease and key lease that this router would have given."""
+        return self._policy.grant(update)
 
     def note_rival(self, name: Name, key_id: int, partner: str) -> None:
         host = self.registry.hosts.get(name)
@@ -155,10 +159,10 @@ class Replica:
         for entry in ours.entries if ours else ():
             if entry.wire == wire and entry.kind is Kind.UPDATE:  # These very bytes were verified before.
                 return entry.content
-        content = self._verified(self._parse(wire), key)
+        content = self._verified(self.parse(wire), key)
         return share(content, ours) if ours else content
 
-    def _parse(self, wire: bytes) -> Update:
+    def parse(self, wire: bytes) -> Update:
         if len(wire) > self._limits.max_message_size:
             raise UpdateError(Rcode.REFUSED, f"its {len(wire)} bytes exceed [srp] max_message_size")
         return parse_update(wire, self._limits.max_compression_depth)
@@ -189,7 +193,7 @@ class Replica:
             replicated=True,
         )
 
-    def _refuse(self, error: UpdateError, partner: str, now: float) -> None:
+    def refuse(self, error: UpdateError, partner: str, now: float) -> None:
         self.refused += 1
         self._warnings = self._warnings or TokenBucket(1 / 60, _WARNINGS_AT_ONCE, now)
         level = logging.DEBUG

@@ -2,6 +2,7 @@
 
 from typing import Literal, TypedDict
 
+from otbr_srpl.replication._trust import Ground
 from otbr_srpl.replication.directory import APPLE_IS_OFF, Stranger
 from otbr_srpl.replication.node import NUM_DISCOVERY_SYNC_ATTEMPTS, Node
 from otbr_srpl.replication.partner import Partner
@@ -28,6 +29,10 @@ class PartnerStatus(TypedDict):
     hosts_received: int
     backlog: int
     problem: str | None
+    trusted: bool  # If not, only devices' signed registrations are taken from it.
+    trusted_by: str | None  # On what ground: see `Ground`.
+    trusts_us: bool | None  # None if it has not said.
+    same_extended_address: bool  # Its otbr-agent has the radio address of ours.
 
 
 class IgnoredRouter(TypedDict):
@@ -61,6 +66,12 @@ class ReplicationStatus(TypedDict):
     problem: Problem | None
 
 
+class TrustResult(TypedDict):
+    name: str
+    id: str
+    trusted: bool
+
+
 class HostReplication(TypedDict):
     partners: list[str]
     pending: list[str]
@@ -89,7 +100,10 @@ def status(node: Node, secret_problem: Problem | None = None) -> ReplicationStat
         "port": local.port,
         "authenticated": local.secret is not None,
         "secret_problem": secret_problem,
-        "partners": [*(_connected(node, each) for each in sessions), *map(_unconnected, idle)],
+        "partners": [
+            *(_connected(node, each) for each in sessions),
+            *(_unconnected(node, each) for each in idle),
+        ],
         "ignored": ignored[:_LISTED],
         "apple_routers": [each.name for each in strangers if _is_apple_on_our_mesh(node, each)][:_LISTED],
         "conflicts": all_conflicts[:_LISTED],
@@ -149,12 +163,13 @@ def _is_missed(partner: Partner, node: Node) -> bool:
 
 
 def _without_session(node: Node) -> list[Partner]:
-    return node.directory.absent([session for session in node.sessions if session.exchange])
+    return node.absent([session for session in node.sessions if session.exchange])
 
 
 def _connected(node: Node, session: Session) -> PartnerStatus:
     assert session.exchange is not None and session.hello is not None
     rloc16 = session.state.rloc16 if session.state else None
+    address = session.state.extended_address if session.state else None
     return {
         "name": node.label(session),
         "id": router_id(node.name_of(session)),
@@ -168,11 +183,16 @@ def _connected(node: Node, session: Session) -> PartnerStatus:
         "hosts_received": session.exchange.counts["hosts_received"],
         "backlog": session.exchange.backlog,
         "problem": None,
+        "trusted": session.trusted,
+        "trusted_by": session.ground and session.ground.value,
+        "trusts_us": session.stance.trusts_you if session.stance else None,
+        "same_extended_address": address is not None and address == node.local.state.extended_address,
     }
 
 
-def _unconnected(partner: Partner) -> PartnerStatus:
-    advert = partner.advert
+def _unconnected(node: Node, partner: Partner) -> PartnerStatus:
+    advert, trust = partner.advert, node.local.trust
+    ground = trust.ground_while_away(partner.instance) if trust else Ground.OPEN
     return {
         "name": partner.name,
         "id": partner.id,
@@ -186,6 +206,10 @@ def _unconnected(partner: Partner) -> PartnerStatus:
         "hosts_received": 0,
         "backlog": 0,
         "problem": partner.error,
+        "trusted": ground is not None,
+        "trusted_by": ground and ground.value,
+        "trusts_us": None,
+        "same_extended_address": False,
     }
 
 

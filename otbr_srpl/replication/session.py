@@ -4,8 +4,9 @@
     server: HELLO -> AWAITING -> OFFERING -> FETCHING -------------> ROUTINE
 
 A partner is FETCHING between its Send Candidates request and the response, AWAITING until the other's
-request comes, and OFFERING until it has answered that. With a secret, the server proves it in its Session
-response and the client in its Send Candidates request. Nothing of the registry is read or written before.
+request comes, and OFFERING until it has answered that. The server's proofs, of a secret and of its keys, are
+in its Session response, and the client's in its Send Candidates request. Nothing of the registry is read or
+written before.
 """
 
 from __future__ import annotations
@@ -13,6 +14,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from enum import Enum, auto
 
+from otbr_srpl.replication._handshake import Handshake, Introduction, Party
+from otbr_srpl.replication._trust import Caller, Ground, Stance
 from otbr_srpl.replication.channel import Channel, Ending
 from otbr_srpl.replication.dialect import APPLE, DRAFT, NATIVE, OLDEST_APPLE_VERSION, SHARING_VERSION, Dialect
 from otbr_srpl.replication.draft_exchange import DraftExchange
@@ -71,18 +74,50 @@ class Session(Channel):
         self.hello: Hello | None = None
         self.state: State | None = None  # Only our own routers tell it.
         self.exchange: Exchange | None = None  # Set once the partner is admitted.
-        self.trusted = True  # More than devices' signatures is taken on its word.
+        self.handshake: Handshake | None = None  # If both routers have keys of their own.
+        self.ground: Ground | None = Ground.OPEN  # Why the partner is trusted, once it is admitted.
+        self.stance: Stance | None = None  # The partner's.
         self._local = local
+        self._partner_id = local.partner_id  # The node ends every session when it draws another.
         self._binding = binding
         self._admit = admit
         self._nonce = local.random.randbytes(NONCE_SIZE) if local.secret else None
         self._told: State | None = None
+        self._told_stance: Stance | None = None
+        self._introduction: Introduction | None = None
+        if trust := local.trust:
+            self._introduction = Introduction.of(trust.key, trust.moves, local.starting, local.random)
         self._offering_for = 0  # The ID of the partner's Send Candidates request.
         self._progress = now
         if is_client:
             apple = dialect is APPLE or (dialect is None and local.settings.apple)
             native = dialect in (None, NATIVE)
-            self._send_request(hello_tlvs(local, native, apple, local.starting, self._nonce), now)
+            tlvs = hello_tlvs(local, native, apple, local.starting, self._nonce)
+            self._send_request(tlvs + self._introduce(native), now)
+
+    @property
+    def trusted(self) -> bool:
+        """Whether more than devices' signatures is taken on the partner's word."""
+        return self.ground is not None
+
+    @property
+    def caller(self) -> Caller:
+        hello, handshake = self.hello, self.handshake
+        assert hello is not None
+        if handshake is None:
+            return Caller(hello.name, str(self.address), hello.port, pin=None)
+        pin = handshake.theirs.introduction.pin
+        return Caller(hello.name, str(self.address), hello.port, pin, handshake.proved_mesh)
+
+    @property
+    def foreign_scope(self) -> str | None:
+        """Why the scope that the partner has told is not ours."""
+        ours, theirs = self._local.scope, self.hello and self.hello.scope
+        if theirs and theirs.zone != ours.zone:
+            return f"it serves another zone, {theirs.zone}"
+        if theirs and not ours.admits(theirs):
+            return "it serves another Thread network"
+        return None
 
     @property
     def is_admitted(self) -> bool:
@@ -110,7 +145,7 @@ class Session(Channel):
                 self.tick(now)
             else:
                 self._fetch([], now)
-        elif self.dialect is NATIVE and self._told != self._local.state:
+        elif self.dialect is NATIVE and (self._told, self._told_stance) != (self._local.state, self._stance):
             self._send_request([(Type.CANDIDATE, b"")], now)  # It offers nothing, and carries our state.
 
     def probe(self) -> None:
@@ -121,6 +156,11 @@ class Session(Channel):
     def _may_send(self) -> bool:
         busy = Type.CANDIDATE in self._open or Type.HOST in self._open
         return self.phase in (Phase.OFFERING, Phase.ROUTINE) and not busy
+
+    @property
+    def _stance(self) -> Stance | None:
+        trust = self._local.trust
+        return trust.stance(self.trusted) if trust and self.handshake else None
 
     def _timers(self) -> list[tuple[float, str | None]]:
         timers = super()._timers()
@@ -134,7 +174,11 @@ class Session(Channel):
         if self.dialect is not NATIVE or self.exchange is None:
             return []
         self._told = self._local.state
-        return [(Type.STATE, self._told.to_wire(self._local.replica.registry.timeline.stamp(now)))]
+        tlvs: list[Tlv] = [(Type.STATE, self._told.to_wire(self._local.replica.registry.timeline.stamp(now)))]
+        if (stance := self._stance) and stance != self._told_stance:
+            self._told_stance = stance
+            tlvs.append((Type.STANCE, stance.to_wire()))
+        return tlvs
 
     def _message_received(self, message: Dso, now: float) -> None:
         if message.primary in _PRIMARY:
@@ -149,7 +193,10 @@ class Session(Channel):
     def _read_state(self, message: Dso, now: float) -> None:
         if self.dialect is NATIVE and (value := message.get(Type.STATE)) is not None:
             self.state, reading = State.from_wire(value)
-            self._local.replica.registry.hear(reading, now)
+            if self.trusted:
+                self._local.replica.registry.hear(reading, now)
+        if self.handshake and (value := message.get(Type.STANCE)) is not None:
+            self.stance = Stance.from_wire(value)
 
     def _request_received(self, request: Dso, now: float) -> bool:
         kind, routine = request.primary, self.phase is Phase.ROUTINE
@@ -182,8 +229,8 @@ class Session(Channel):
             self._meet(response)
             self._check_proof(b"server", response)
             self._begin(response, now)
-            if self.exchange:
-                self._fetch(self._proof(b"client"), now)
+            if self.exchange or (self.handshake and self.ending and self.ending.graceful):
+                self._fetch(self._proof(b"client"), now)  # A twin or a partner in another scope is told too.
         elif kind is Type.SEND_CANDIDATES:
             self.phase = Phase.AWAITING if self.is_client else Phase.ROUTINE
         elif kind is Type.CANDIDATE and self.exchange:
@@ -205,11 +252,12 @@ class Session(Channel):
                 self._admit(self, now)  # The collision is the node's to deal with.
             raise ProtocolError("it connected although its partner ID is not the larger")
         is_our_own = local.said(hello)
-        if not local.secret and not is_our_own:
+        if not (local.secret or self.handshake or is_our_own):
             self._begin(request, now)
         if not self.ending:
             self.phase = Phase.AWAITING
             tlvs = hello_tlvs(local, hello.dialect is NATIVE, hello.dialect is APPLE, False, self._nonce)
+            tlvs += self._introduce(self.handshake is not None)
             self._respond(request.id, tlvs + self._proof(b"server"), now)
         if is_our_own:  # The response tells the other end, which alone knows what it dialled.
             self.end(Ending(ITSELF, graceful=True, routine=True))
@@ -226,11 +274,16 @@ class Session(Channel):
             raise ProtocolError("it is one of Apple's routers, and [replication] apple is off")
         if hello.dialect is APPLE and hello.version < OLDEST_APPLE_VERSION:
             raise ProtocolError(f"it speaks version {hello.version} of Apple's protocol, which is too old")
-        if hello.scope and hello.scope.zone != local.scope.zone:
-            raise ProtocolError(f"it serves another zone, {hello.scope.zone}")
-        if hello.scope and not local.scope.admits(hello.scope):
-            raise ProtocolError("it serves another Thread network")
+        if local.trust and self._introduction and hello.introduction:
+            ours = Party(self._introduction, local.partner_id, local.name)
+            theirs = Party(hello.introduction, hello.partner_id, hello.name)
+            self.handshake = Handshake(local.trust.key, ours, theirs, self.is_client, self._binding)
+        elif reason := self.foreign_scope:  # Otherwise only after the proofs: we may be meant to follow it.
+            raise ProtocolError(reason)
         return hello
+
+    def _introduce(self, wanted: bool) -> list[Tlv]:
+        return [(Type.INTRODUCTION, self._introduction.to_wire())] if wanted and self._introduction else []
 
     def _begin(self, message: Dso, now: float) -> None:
         self._admit(self, now)
@@ -243,14 +296,20 @@ class Session(Channel):
             self.exchange = NativeExchange(replica, str(self.address), shared)
         else:
             self.exchange = DraftExchange(replica, str(self.address), self.dialect, self._local.scope.zone)
+        if not self.trusted:
+            self.exchange.hearsay = self._local.hearsay
         self._read_state(message, now)
 
     def _proof(self, role: bytes) -> list[Tlv]:
+        trust, tlvs = self._local.trust, self._secret_proof(role)
+        return tlvs + self.handshake.proofs(trust.mesh_key) if trust and self.handshake else tlvs
+
+    def _secret_proof(self, role: bytes) -> list[Tlv]:
         """It covers the server's certificate, so it is worthless on a connection to anyone else."""
         secret, hello = self._local.secret, self.hello
         if not (secret and hello and hello.nonce and self._nonce):
             return []
-        ours = self._nonce + self._local.partner_id.to_bytes(8)
+        ours = self._nonce + self._partner_id.to_bytes(8)
         theirs = hello.nonce + hello.partner_id.to_bytes(8)
         client, server = theirs, ours
         if self.is_client:
@@ -259,6 +318,8 @@ class Session(Channel):
         return list(zip(_PROOFS, proofs, strict=False))
 
     def _check_proof(self, role: bytes, message: Dso) -> None:
-        expected = [proof for _, proof in self._proof(role)]
+        expected = [proof for _, proof in self._secret_proof(role)]
         if expected and not any_matches(expected, [message.get(code) for code in _PROOFS]):
             raise ProtocolError("it does not hold the same [replication] secret")
+        if self._local.trust and self.handshake:
+            self.handshake.check(message, self._local.trust.mesh_key)

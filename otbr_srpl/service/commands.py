@@ -10,6 +10,7 @@ from typing import Any
 from otbr_srpl.doctor.examine import examine
 from otbr_srpl.failover.planned import DrainResult
 from otbr_srpl.history import aliases
+from otbr_srpl.replication.report import TrustResult
 from otbr_srpl.reports import targets
 from otbr_srpl.reports.bug_report import BugReport, bug_report
 from otbr_srpl.reports.directory import Device
@@ -51,6 +52,7 @@ class Commands:
             "scan": self._scan,
             "leave": self._leave,
             "drain": self._drain,
+            "trust": self._trust,
         }
 
     async def execute(self, request: Arguments, emit: Emit = lambda event: None) -> Any:
@@ -148,6 +150,11 @@ class Commands:
         await self._stored("the name is free")
         partners = parts.replicating.synchronised_partners if held else 0
         return {"name": device.name, "alias": device.alias, "partners": partners}
+
+    async def _trust(self, request: Arguments, emit: Emit) -> TrustResult:
+        result = self.parts.replicating.trust(argument(request, "name", str), request.get("undo") is True)
+        await self._stored("the partner's trust is changed")
+        return result
 
     async def _stored(self, done: str) -> None:
         stored: asyncio.Future[bool] = asyncio.get_running_loop().create_future()

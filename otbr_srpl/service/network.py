@@ -95,6 +95,7 @@ class Network:
         if state.attached and state.network_name is not None and state.extended_pan_id is not None:
             self._adopt(Identity(state.network_name, state.extended_pan_id, state.mesh_local_prefix))
             self._replicating.set_mesh_local_prefix(state.extended_pan_id, state.mesh_local_prefix)
+        self._replicating.follow_link(self._mesh.link, state)
         self._replicating.set_rloc16(state.rloc16 if state.attached else None)
 
     def _adopt(self, new: Identity | None) -> None:

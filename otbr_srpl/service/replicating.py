@@ -1,9 +1,8 @@
 """Replication joined to DNS-SD, the LAN and the store."""
 
+import asyncio
 import logging
 import random
-import re
-import socket
 import ssl
 import time
 from collections.abc import Callable
@@ -13,6 +12,8 @@ from pathlib import Path
 
 from otbr_srpl.mdns.api import FoundService, Mdns
 from otbr_srpl.replication import report
+from otbr_srpl.replication._hearsay import Hearsay
+from otbr_srpl.replication._trust import Trust
 from otbr_srpl.replication.advert import SERVICE_TYPE, Advert
 from otbr_srpl.replication.configured import Configured
 from otbr_srpl.replication.connections import Connections, channel_binding
@@ -28,25 +29,31 @@ from otbr_srpl.replication.secret import Secret, SecretText, read_secret
 from otbr_srpl.replication.settings import ReplicationSettings
 from otbr_srpl.replication.shared import SharedValues
 from otbr_srpl.replication.weak_secret import weakness
+from otbr_srpl.service import _identity
+from otbr_srpl.service._mesh_key import MeshKey
 from otbr_srpl.service.errors import ServiceError
+from otbr_srpl.srp.model import Address
 from otbr_srpl.srp.policy import Policy
 from otbr_srpl.srp.registry import Registry
 from otbr_srpl.srp.store import Store
 from otbr_srpl.srp.stream import DnsStream
 from otbr_srpl.srp.transport import to_address
-from otbr_srpl.system import clock
+from otbr_srpl.system import certificate, clock
+from otbr_srpl.system._router_id import router_id
 from otbr_srpl.system.certificate import CERTIFICATE_FILE
 from otbr_srpl.system.lan import Lan
 from otbr_srpl.system.problem import Problem
+from otbr_srpl.thread.link import Link, LinkState
 from otbr_srpl.wire.name import Name, bytes_text
-
-_INSTANCE_KEY = "instance"
 
 _log = logging.getLogger(__name__)
 
 
 class Replicating:
-    """`name` is this router's instance name, as partners see it, and `secret` the secret's plain text."""
+    """`name` is this router's instance name, as partners see it, and `secret` the secret's plain text.
+
+    The name changes, and the subscribers are called, if another router turns out to have the same identity.
+    """
 
     def __init__(
         self,
@@ -63,22 +70,25 @@ class Replicating:
         self._store = store
         self._mdns = mdns
         self._lan = lan
-        self.name = _instance_name(store)
+        self._state_dir = state_dir
+        upgraded = _identity.has_identity(store)
+        self.name = _identity.instance_name(store)
         self.secret: bytes | None = None
         self._secret_problem: Problem | None = None
-        self._binding = b""
+        self._binding = _own_binding(state_dir) if (state_dir / CERTIFICATE_FILE).exists() else b""
         secret = None
         if settings.enabled and (text := _read_secret(settings)):
             secret = Secret(text.as_saved, text.plain)
             self.secret = text.plain
             self._secret_problem = weakness(text.plain)
-            self._binding = _own_binding(state_dir)
         if self._secret_problem:
             _log.warning("%s", self._secret_problem)
         self.shared = SharedValues(store, lambda: registry.timeline.stamp(time.monotonic()).time)
         self._meshes = Meshes(self.shared)
         naming = Naming(settings, store)
         replica = Replica(registry, policy, lambda: time.time() if clock.synchronised() else None)
+        self._trust = Trust(store, random.SystemRandom(), secret is not None, upgraded)
+        self._trust.moves = _identity.count_moves(store, _identity.hardware_numbers())
         self._local = Local(
             settings,
             replica,
@@ -88,12 +98,19 @@ class Replicating:
             naming.scope,
             name=self.name,
             shared=self.shared,
+            trust=self._trust,
+            hearsay=Hearsay(replica, store) if settings.enabled and not secret else None,
         )
         self._node = Node(self._local, naming, store, lan.is_own, lambda: self._connections.poll_soon())
         self._connections: Connections = Connections(self._node, self._follow, self._may_dial)
+        self._node.on_twin = self._give_up_identity
+        assert self._node.guard is not None
+        self._guard = self._node.guard
         self._listeners: list[Callable[[], None]] = []
+        self._news_listeners: list[Callable[[str], None]] = []
         self._found: list[FoundService] = []
         self._advertised: Advert | None = None
+        self._mesh_key = MeshKey(self._guard, store, self._connections.poll_soon)
         if not settings.enabled:
             self._node.start(time.monotonic())
         self._known = self._summary()
@@ -131,7 +148,7 @@ class Replicating:
     @property
     def names_by_rloc16(self) -> dict[int, str]:
         """This router and its partners. A partner that is away keeps its RLOC16 until another has it."""
-        away_first = sorted(peers(self._node), key=lambda peer: peer.synchronised)
+        away_first = sorted(peers(self._node), key=lambda peer: (peer.synchronised, peer.trusted))
         names = {peer.rloc16: peer.name for peer in away_first if peer.rloc16 is not None}
         if self._local.state.rloc16 is not None:
             names[self._local.state.rloc16] = self.name
@@ -148,8 +165,8 @@ class Replicating:
 
     @property
     def partners_ahead(self) -> int:
-        """The synchronised partners with a lower ID. The router with none answers the LAN's browses."""
-        ids = {session.hello.partner_id for session in self._node.synchronised if session.hello}
+        """The trusted, synchronised partners with a lower ID. The router with none answers browses."""
+        ids = {each.hello.partner_id for each in self._node.synchronised if each.hello and each.trusted}
         return sum(each < self._local.partner_id for each in ids)
 
     @property
@@ -161,7 +178,29 @@ class Replicating:
         """Call `listener` when any of the properties changes."""
         self._listeners.append(listener)
 
+    def subscribe_news(self, listener: Callable[[str], None]) -> None:
+        """Call `listener` with a sentence for the history: a new identity, or a change of trust by hand."""
+        self._news_listeners.append(listener)
+
+    def trust(self, name: str, undo: bool = False) -> report.TrustResult:
+        """Take a partner's word, or no longer. Raises `ServiceError`."""
+        try:
+            name = self._guard.revoke(name) if undo else self._guard.grant(name)
+        except ValueError as error:
+            raise ServiceError(str(error)) from None
+        self._tell(logging.INFO, f"`trust`: {name} is {'no longer ' * undo}trusted")
+        self._connections.poll()
+        return {"name": name, "id": router_id(name), "trusted": not undo}
+
+    def follow_link(self, link: Link | None, state: LinkState) -> None:
+        self._mesh_key.follow(link, state)
+        if state.extended_address != self._local.state.extended_address:
+            self._local.state = self._local.state._replace(extended_address=state.extended_address)
+            self._connections.poll_soon()
+
     def set_network(self, name: bytes | None, extended_pan_id: bytes | None) -> None:
+        if extended_pan_id is None:
+            self._mesh_key.forget()
         self._node.set_network(name, extended_pan_id, time.monotonic())
         self._connections.poll()
 
@@ -194,7 +233,10 @@ class Replicating:
             self._node.start(time.monotonic())
             self._mdns.browse(SERVICE_TYPE, self._browsed)
             self._lan.subscribe(lambda: self._browsed(self._found))
-        await self._connections.run()
+        async with asyncio.TaskGroup() as tasks:
+            if self._settings.enabled and not self.secret:
+                tasks.create_task(self._mesh_key.run())
+            await self._connections.run()
 
     async def close(self) -> None:
         self._connections.poll()  # What devices have just sent goes out first.
@@ -215,6 +257,26 @@ class Replicating:
         else:
             self._node.turned_away(address, "it is not on a LAN interface's own link", time.monotonic())
             stream.abort()
+
+    def _give_up_identity(self, twin: Address) -> None:
+        """And all else that a copy of the state folder must not share. The node then starts again."""
+        old = self.name
+        self._advertised = None
+        self._mdns.advertise_own(SERVICE_TYPE, old, self._local.port, None)
+        self.name = self._local.name = _identity.new_instance_name(self._store)
+        self._trust.draw_key()
+        try:
+            certificate.renew(self._state_dir)
+            self._binding = _own_binding(self._state_dir)
+        except OSError as error:
+            _log.warning("the TLS key is still the twin's (%s); delete %s", error.strerror, CERTIFICATE_FILE)
+        cause = f"the router at {twin} is {old} too, as after copying an SD card"
+        self._tell(logging.WARNING, f"{cause}, so this one is now {self.name}")
+
+    def _tell(self, level: int, sentence: str) -> None:
+        _log.log(level, "%s", sentence)
+        for listener in self._news_listeners:
+            listener(sentence)
 
     def _browsed(self, found: list[FoundService]) -> None:
         self._found = found
@@ -250,6 +312,7 @@ class Replicating:
 
     def _summary(self) -> tuple[object, ...]:
         return (
+            self.name,
             self.zone,
             self._local.state,
             self.partner_rloc16s,
@@ -262,6 +325,7 @@ class Replicating:
         )
 
     def _follow(self) -> None:
+        self._mesh_key.partners_changed()
         if (advert := self._node.advert) != self._advertised:
             self._advertised = advert
             txt = advert.to_txt(self._settings.apple) if advert else None
@@ -270,14 +334,6 @@ class Replicating:
             self._known = summary
             for listener in self._listeners:
                 listener()
-
-
-def _instance_name(store: Store) -> str:
-    """The host name, made unique: many a Pi is called raspberrypi."""
-    suffix = store.get(_INSTANCE_KEY) or random.SystemRandom().randbytes(3)
-    store.set(_INSTANCE_KEY, suffix)
-    host = re.sub(r"[^A-Za-z0-9-]", "", socket.gethostname().partition(".")[0])[:40]
-    return f"{host or 'otbr-srpl'}-{suffix.hex()}"
 
 
 def _read_secret(settings: ReplicationSettings) -> SecretText | None:

@@ -7,6 +7,7 @@ no host and covers any time that a board without a clock may believe in.
 import datetime
 import logging
 import ssl
+import weakref
 from pathlib import Path
 
 from otbr_srpl.system.files import write_private
@@ -14,6 +15,7 @@ from otbr_srpl.system.files import write_private
 CERTIFICATE_FILE = "tls.pem"
 
 _log = logging.getLogger(__name__)
+_contexts: weakref.WeakKeyDictionary[ssl.SSLContext, Path] = weakref.WeakKeyDictionary()  # With their files.
 
 
 def server_context(state_dir: Path) -> ssl.SSLContext:
@@ -21,6 +23,7 @@ def server_context(state_dir: Path) -> ssl.SSLContext:
     path = state_dir / CERTIFICATE_FILE
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
+    _contexts[context] = path
     if path.exists():
         try:
             context.load_cert_chain(path, password="")
@@ -32,6 +35,15 @@ def server_context(state_dir: Path) -> ssl.SSLContext:
     write_private(path, _key_and_certificate())
     context.load_cert_chain(path)
     return context
+
+
+def renew(state_dir: Path) -> None:
+    """Make a new key and certificate, which the running contexts show from now on. Raises `OSError`."""
+    path = state_dir / CERTIFICATE_FILE
+    write_private(path, _key_and_certificate())
+    for context, its_path in _contexts.items():
+        if its_path == path:
+            context.load_cert_chain(path)
 
 
 def _key_and_certificate() -> bytes:

@@ -42,6 +42,9 @@ class LinkState:
     holds_dns_port: bool = False  # True if the firmware or agent keeps UDP port 53 from us.
     problem: str | None = None  # Why the link is not working, for the user.
     leader_rloc16: int | None = None
+    # Only otbr-agent tells these two.
+    active_timestamp: int | None = None
+    extended_address: bytes | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,5 +1,6 @@
 """A router is one partner, whatever becomes of its name, its address or its installation."""
 
+import copy
 import json
 from ipaddress import IPv6Address
 
@@ -8,7 +9,11 @@ import pytest
 from otbr_srpl.replication import session
 from otbr_srpl.replication.dso import Type
 from otbr_srpl.replication.peers import peers
-from tests.replication.world import Disk
+from otbr_srpl.service._identity import count_moves
+from tests.lab.device import Device
+from tests.replication.world import HOME, NO_KEY, Disk, Router
+
+KEY = bytes(range(16))
 
 
 def pair(world, **options):
@@ -97,3 +102,132 @@ def test_the_number_that_mdns_adds_after_a_conflict_is_no_part_of_the_identity(w
     theirs.cut_power()
     world.run(20)
     assert [peer.name for peer in peers(ours.node)] == ["attic-bbbbbb"]
+
+
+def clone(world, original, moves):
+    twin = world.router(name=original.name, key=original.key, network=original.network)
+    twin.cut_power()
+    twin.disk, twin.moves = copy.deepcopy(original.disk), moves
+    twin.start()
+    return twin
+
+
+@pytest.mark.parametrize("moves", [0, 1], ids=["same hardware", "other hardware"])
+def test_a_copy_that_starts_beside_its_original_takes_a_new_identity(world, moves):
+    original, third = world.router(name="hall-aaaaaa", key=KEY), world.router(name="attic-bbbbbb", key=KEY)
+    world.settle()
+    twin = clone(world, original, moves)
+    world.settle()
+    assert original.name == "hall-aaaaaa" != twin.name
+    assert twin.node.local.trust.key.public != original.node.local.trust.key.public
+    for router in world.routers:
+        others = sorted(each.name for each in world.routers if each is not router)
+        assert [(peer.name, peer.trusted) for peer in peers(router.node)] == [(name, True) for name in others]
+        assert router.status()["ignored"] == []
+    third.cut_power()
+    original_key = next(peer.heartbeat_key for peer in peers(original.node) if peer.name == third.name)
+    third.start()
+    assert (
+        next(peer.heartbeat_key for peer in peers(third.node) if peer.name == original.name) == original_key
+    )
+
+
+def test_a_card_that_moved_keeps_its_identity_until_the_original_returns(world):
+    original = world.router(name="hall-aaaaaa", key=KEY)
+    world.settle()
+    original.stop()
+    twin = clone(world, original, moves=1)
+    world.settle()
+    assert twin.name == "hall-aaaaaa"
+    original.start()
+    world.settle()
+    assert original.name == "hall-aaaaaa" != twin.name
+
+
+def test_twins_that_meet_when_a_partition_heals_part_too(world):
+    original = world.router(name="hall-aaaaaa", key=KEY)
+    twin = clone(world, original, moves=0)
+    world.cut(twin)
+    world.settle()
+    world.cut()
+    world.settle()
+    assert [original.name, twin.name].count("hall-aaaaaa") == 1
+
+
+@pytest.mark.parametrize("upgraded", [True, False])
+def test_a_released_twin_is_given_way_to_only_if_it_is_trusted(world, version, upgraded):
+    ours = world.router(name="hall-aaaaaa", key=KEY)
+    ours.cut_power()
+    ours.disk, ours.upgraded = Disk(), upgraded
+    world.router(name="hall-aaaaaa")
+    world.settle()
+    ours.start()
+    world.settle()
+    assert (ours.name != "hall-aaaaaa") == upgraded
+
+
+def test_hardware_is_new_only_if_none_of_its_numbers_is_known():
+    disk = Disk()
+    machines = [[b"eth", b"wifi"], [b"wifi", b"usb"], [], [b"usb"], [b"other"], [b"other"], [b"eth"]]
+    assert [count_moves(disk, numbers) for numbers in machines] == [0, 0, 0, 0, 1, 1, 2]
+
+
+MOVES = {"name": (b"New", HOME[1]), "id": (HOME[0], bytes(8)), "both": (b"New", bytes(8))}
+
+
+def attached(world, number, **options):
+    router = world.router(**options)
+    router.node.set_rloc16(number << 10)
+    return router
+
+
+def move(router, network):
+    router.network = network
+    router.node.set_network(*network, router.now)
+    router.poll()
+
+
+@pytest.mark.parametrize("key", [KEY, None], ids=["current", "released"])
+@pytest.mark.parametrize("is_off", [False, True], ids=["on", "off"])
+@pytest.mark.parametrize("change", MOVES)
+def test_routers_without_a_radio_follow_the_mesh(world, change, is_off, key):
+    radios = [attached(world, number, key=key) for number in (1, 2)]
+    world.settle()
+    followers = [world.router(network=None, key=NO_KEY) for _ in range(2)]
+    world.settle()
+    for router in followers if is_off else ():
+        router.cut_power()
+    for router in radios:
+        move(router, MOVES[change])
+        world.run(20)
+    for router in followers if is_off else ():
+        router.start()
+    world.settle()
+    radios[0].send(Device("lamp").update())
+    world.run(2)
+    assert [list(router.table()) for router in followers] == [["lamp"], ["lamp"]]
+
+
+@pytest.mark.parametrize("secret", [None, "sixteen characters or more"])
+@pytest.mark.parametrize("dials", [0, 1], ids=["radio dials", "follower dials"])
+def test_a_configured_partner_follows_without_mdns(world, monkeypatch, dials, secret):
+    monkeypatch.setattr(Router, "browse", lambda self, expire=False: None)
+    options = [{"zone": "z.example.", "secret": secret}, {"zone": "z.example.", "secret": secret}]
+    options[dials]["partners"] = (f"[fd77::{2 - dials}]:853",)
+    radio = attached(world, 1, key=KEY, **options[0])
+    follower = world.router(network=None, key=NO_KEY, **options[1])
+    world.settle()
+    move(radio, MOVES["both"])
+    world.settle()
+    assert follower.node.local.scope == radio.node.local.scope
+
+
+def test_a_router_that_joins_another_mesh_takes_nobody_along(world):
+    leaving, staying = (attached(world, number, key=KEY) for number in (1, 2))
+    follower = world.router(network=None, key=NO_KEY)
+    world.settle()
+    move(leaving, MOVES["both"])
+    world.run(200)
+    staying.stop()
+    world.run(200)
+    assert follower.node.local.scope.extended_pan_id == HOME[1]

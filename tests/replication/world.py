@@ -10,6 +10,9 @@ from ipaddress import IPv6Address
 from random import Random
 
 from otbr_srpl.replication import report
+from otbr_srpl.replication._handshake import mesh_key
+from otbr_srpl.replication._hearsay import Hearsay
+from otbr_srpl.replication._trust import Trust
 from otbr_srpl.replication.channel import Ending
 from otbr_srpl.replication.connections import PROBE_INTERVAL, SILENCE_TIMEOUT
 from otbr_srpl.replication.directory import Sighting
@@ -32,6 +35,7 @@ from tests.srp.bench import name
 
 PORT = 853
 HOME = b"Home", bytes.fromhex("dead00beef00cafe")
+NO_KEY = b""
 FIRST_RETRANSMISSION = 0.2  # Linux's; each later one waits twice as long.
 SYN_INTERVAL = 1.0  # Likewise.
 MDNS_TTL = 120.0
@@ -211,9 +215,12 @@ class Disk:
 
 
 class Router:
-    """`clock_error` is how wrong its time of day is while it believes it; None: it does not."""
+    """`clock_error` is how wrong its time of day is while it believes it; None: it does not.
 
-    def __init__(self, world, number, network=HOME, srp=None, name=None, **settings):
+    `key` is the network key, or `NO_KEY`. Without either it knows nothing of trust, like a released version.
+    """
+
+    def __init__(self, world, number, network=HOME, srp=None, name=None, key=None, **settings):
         self.world, self.name, self.network = world, name or f"router{number}", network
         self.addresses = [IPv6Address(f"fd77::{number}")]
         self.dead_addresses = []  # Advertised, but nothing answers there.
@@ -222,6 +229,7 @@ class Router:
         self.side = self.stalled = False
         self.clock_error = 0.0
         self.txt = None
+        self.key, self.moves, self.upgraded = key, 0, False
         self._boots, self._booted_at = 0, world.now - 10
         self._sightings, self._dirty, self._timer = {}, {}, None
 
@@ -263,7 +271,12 @@ class Router:
         local = Local(
             self.settings, replica, random, secret, PORT, naming.scope, name=self.name, shared=self.shared
         )
+        if self.key is not None:
+            local.trust = Trust(disk, random, bool(secret), self.upgraded)
+            local.trust.mesh_key = mesh_key(self.key) if self.key else None
+            local.trust.moves, local.hearsay = self.moves, Hearsay(replica, disk)
         self.node = Node(local, naming, disk, self.addresses.__contains__, lambda: None)
+        self.node.on_twin = self._give_up_identity
         if self.network:
             self.node.set_network(*self.network, self.now)
         self.node.start(self.now)
@@ -371,6 +384,10 @@ class Router:
 
     def binding(self):
         return self.name.encode()
+
+    def _give_up_identity(self, twin):
+        self.name = self.node.local.name = f"{self.name[:-6]}{self.world.random.getrandbits(24):06x}"
+        self.node.local.trust.draw_key()
 
     def _time_is_up(self, node, deadline):
         if node is self.node and deadline == self._timer:

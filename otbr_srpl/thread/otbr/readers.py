@@ -76,7 +76,23 @@ class BusReader:
         # Only the dataset has the mesh-local prefix, and it has no made-up name before the agent has joined.
         dataset = parse_dataset(await self._bus.get("ActiveDatasetTlvs", bytes) or b"")
         packed = None if eui64 is None else (eui64 % 2**64).to_bytes(8)
-        return on_network(LinkState(eui64=packed, firmware=firmware), dataset)
+        address = await self._bus.get("ExtendedAddress", int)
+        return replace(
+            on_network(LinkState(eui64=packed, firmware=firmware), dataset),
+            active_timestamp=None if dataset.active_timestamp is None else dataset.active_timestamp >> 16,
+            extended_address=None if address is None else (address % 2**64).to_bytes(8),
+        )
+
+
+async def dataset_over_bus(interface: str) -> bytes | None:
+    """The agent's active dataset, which it does not log this way. None if D-Bus does not give it."""
+    bus = AgentBus(interface, changed=lambda: None)
+    try:
+        return await bus.get("ActiveDatasetTlvs", bytes)
+    except LinkError:
+        return None
+    finally:
+        bus.close()
 
 
 class CliReader:
@@ -153,6 +169,10 @@ async def _identity(cli: Cli) -> LinkState:
     eui64 = bytes.fromhex(await cli.value("eui64"))
     fields = await _public_dataset(cli)
     name, extended_pan_id, prefix, channel, pan_id = map(fields.get, _IDENTITY_COMMANDS)
+    timestamp = fields.get("Active Timestamp")  # Its seconds.
+    address = None
+    with contextlib.suppress(CommandError):
+        address = bytes.fromhex(await cli.value("extaddr"))
     return LinkState(
         network_name=None if name is None else name.encode(),
         extended_pan_id=bytes.fromhex(extended_pan_id) if extended_pan_id else None,
@@ -162,6 +182,8 @@ async def _identity(cli: Cli) -> LinkState:
         eui64=eui64,
         firmware=firmware,
         holds_dns_port=True,
+        active_timestamp=int(timestamp) if timestamp else None,
+        extended_address=address,
     )
 
 
