@@ -12,7 +12,7 @@ from otbr_srpl.replication.dso import MAX_MESSAGE_SIZE, U64, Dso, ProtocolError,
 from otbr_srpl.replication.exchange import Exchange
 from otbr_srpl.replication.meshes import MESH_KEYS
 from otbr_srpl.replication.replica import Replica
-from otbr_srpl.replication.shared import Record, SharedValues
+from otbr_srpl.replication.shared import Date, Record, SharedValues
 from otbr_srpl.srp.claim import DIGEST_SIZE, Claim
 from otbr_srpl.srp.claim_format import age, claim_to_wire
 from otbr_srpl.srp.model import Cause, Key
@@ -108,18 +108,23 @@ class NativeExchange(Exchange):
             if self.hearsay and not key.startswith(MESH_KEYS):
                 continue
             if record := self._shared.records.get(key):
-                tlvs.append((Type.SHARED, record.to_wire()))
+                date = self._shared.dates.get(key)
+                tlvs.append((Type.SHARED, record.to_wire() + (date.to_wire() if date else b"")))
                 size += len(tlvs[-1][1]) + 4
         return tlvs
 
     def _take_values(self, values: list[bytes]) -> None:
         if self.hearsay or not (self._shared and values):
             return
+        records, dates = [], {}
         try:
-            records = [Record.read(Reader(value)) for value in values]
+            for reader in map(Reader, values):
+                records.append(Record.read(reader))
+                if reader.remaining:
+                    dates[records[-1].key] = Date.read(reader)
         except WireError as error:
             raise ProtocolError(str(error)) from None
-        self._shared.merge(records)
+        self._shared.merge(records, dates)
         for record in records:
             if self._shared.records.get(record.key) == record:
                 self._keys_to_share.pop(record.key, None)

@@ -25,6 +25,7 @@ from otbr_srpl.replication.hello import Hello, Local, State, hello_tlvs
 from otbr_srpl.replication.native_exchange import NativeExchange
 from otbr_srpl.replication.secret import NONCE_SIZE, any_matches
 from otbr_srpl.srp.model import Address
+from otbr_srpl.srp.timeline import Stamp
 
 ITSELF = "it is this router"
 APPLE_PATIENCE = 3600.0  # An Apple router that is not among its five active ones opens a session and waits.
@@ -194,9 +195,16 @@ class Session(Channel):
         if self.dialect is NATIVE and (value := message.get(Type.STATE)) is not None:
             self.state, reading = State.from_wire(value)
             if self.trusted:
-                self._local.replica.registry.hear(reading, now)
+                self._hear(reading, now)
         if self.handshake and (value := message.get(Type.STANCE)) is not None:
             self.stance = Stance.from_wire(value)
+
+    def _hear(self, reading: Stamp, now: float) -> None:
+        registry, shared = self._local.replica.registry, self._local.shared
+        before = registry.timeline.stamp(now)
+        registry.hear(reading, now)
+        if shared:
+            shared.follow_timeline(before, registry.timeline.stamp(now))
 
     def _request_received(self, request: Dso, now: float) -> bool:
         kind, routine = request.primary, self.phase is Phase.ROUTINE

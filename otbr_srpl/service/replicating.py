@@ -27,7 +27,7 @@ from otbr_srpl.replication.peers import Peer, peers
 from otbr_srpl.replication.replica import Replica
 from otbr_srpl.replication.secret import Secret, SecretText, read_secret
 from otbr_srpl.replication.settings import ReplicationSettings
-from otbr_srpl.replication.shared import SharedValues
+from otbr_srpl.replication.shared import Date, SharedValues
 from otbr_srpl.replication.weak_secret import weakness
 from otbr_srpl.service import _identity
 from otbr_srpl.service._mesh_key import MeshKey
@@ -83,7 +83,11 @@ class Replicating:
             self._secret_problem = weakness(text.plain)
         if self._secret_problem:
             _log.warning("%s", self._secret_problem)
-        self.shared = SharedValues(store, lambda: registry.timeline.stamp(time.monotonic()).time)
+        self.shared = SharedValues(
+            store,
+            clock=lambda: registry.timeline.stamp(time.monotonic()).time,
+            calendar=lambda: Date(registry.timeline.epoch, time.time_ns() // 1000, clock.synchronised()),
+        )
         self._meshes = Meshes(self.shared)
         naming = Naming(settings, store)
         replica = Replica(registry, policy, lambda: time.time() if clock.synchronised() else None)

@@ -5,7 +5,7 @@ from otbr_srpl.thread.dataset import DatasetError
 from otbr_srpl.thread.joiner.admission import JoinError
 from otbr_srpl.thread.netdata import NetworkDataError
 from otbr_srpl.thread.rcp.packing import PacketError
-from tests.fuzz import configuration, differential, keyboard, lan, mesh, partners, unicast
+from tests.fuzz import configuration, differential, keyboard, lan, mesh, partners, trust, unicast
 from tests.fuzz.target import Target
 
 TARGETS = {
@@ -15,6 +15,9 @@ TARGETS = {
     "mdns": Target(lan.mdns, (), lan.packets),
     "heartbeat": Target(partners.heartbeat, (), partners.heartbeats, 600),
     "shared": Target(partners.shared, (), partners.shared_values),
+    "guest": Target(trust.guest, (), lambda: trust.conversations(trust.NO_KEY), 8000),
+    "proofs": Target(trust.partner, (), lambda: trust.conversations(trust.KEY), 8000),
+    "trust": Target(trust.stored, (), trust.stored_values),
     "paste": Target(keyboard.paste, (DatasetError,), keyboard.pastes),
     "words": Target(keyboard.words, (), keyboard.typed_words, 300),
     "history": Target(keyboard.history, (), keyboard.history_files),

@@ -47,6 +47,59 @@ def test_the_later_change_wins_across_a_partition(world, later, value):
     assert everywhere(world).get("key") == value
 
 
+def reboot(router, off=0):
+    router.cut_power()
+    router.world.run(off)
+    router.start()
+
+
+@pytest.mark.parametrize("later", [0, 1])
+@pytest.mark.parametrize("clock_error", [0.0, None], ids=["synchronised", "no time of day"])
+@pytest.mark.parametrize("value", [b"a", b"z", None])
+def test_the_later_change_wins_though_one_router_counts_in_another_epoch(world, later, clock_error, value):
+    routers = world.group(2)
+    routers[0].share("key", b"first")
+    world.run(1)
+    world.cut(routers[0])
+    reboot(routers[1], off=3600)
+    for router in routers:
+        router.clock_error = clock_error
+    routers[1 - later].share("key", b"m")
+    world.run(60)
+    routers[later].share("key", value)
+    world.run(60)
+    assert everywhere(world).get("key") == value
+
+
+@pytest.mark.parametrize("later", [0, 1])
+@pytest.mark.parametrize("rebooted", [[0], [1], [0, 1]])
+def test_the_later_change_wins_after_its_epoch_has_ended(world, later, rebooted):
+    routers = [world.router()]
+    world.cut(routers[0])
+    world.run(3600)
+    routers.append(world.router())
+    routers[1 - later].share("key", b"earlier")
+    world.run(60)
+    routers[later].share("key", b"later")
+    world.run(600)
+    for number in rebooted:
+        reboot(routers[number], off=300)
+    world.router()
+    assert everywhere(world) == {"key": b"later"}
+
+
+def test_a_wrong_time_of_day_does_not_bring_back_what_was_replaced(world):
+    first, second = world.group(2)
+    first.step_clock(1e6)
+    first.share("key", b"replaced")
+    world.run(1)
+    world.cut(first)
+    reboot(second, off=60)
+    second.share("key", b"later")
+    reboot(second)
+    assert everywhere(world) == {"key": b"later"}
+
+
 def test_values_and_deletions_outlast_a_restart_alone(world):
     first, away = world.group(2)
     first.share("kept", b"1")

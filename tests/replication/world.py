@@ -23,7 +23,7 @@ from otbr_srpl.replication.partner import CONNECT_TIMEOUT, Endpoint
 from otbr_srpl.replication.replica import Replica
 from otbr_srpl.replication.secret import Secret
 from otbr_srpl.replication.settings import ReplicationSettings
-from otbr_srpl.replication.shared import SharedValues
+from otbr_srpl.replication.shared import Date, SharedValues
 from otbr_srpl.srp.claim_format import claim_from_wire, claim_to_wire
 from otbr_srpl.srp.registrar import Registrar
 from otbr_srpl.srp.registry import Registry
@@ -267,7 +267,7 @@ class Router:
         naming = Naming(self.settings, disk)
         secret = self.settings.secret and Secret(self.settings.secret.encode())
         replica = Replica(registry, self.registrar.policy, self._wall_clock)
-        self.shared = SharedValues(disk, lambda: registry.timeline.stamp(self.now).time)
+        self.shared = SharedValues(disk, lambda: registry.timeline.stamp(self.now).time, self._date)
         local = Local(
             self.settings, replica, random, secret, PORT, naming.scope, name=self.name, shared=self.shared
         )
@@ -422,6 +422,10 @@ class Router:
 
     def _wall_clock(self):
         return None if self.clock_error is None else 1.8e9 + self.world.now + self.clock_error
+
+    def _date(self):
+        wall = self._wall_clock()
+        return Date(self.registry.timeline.epoch, round((wall or 0) * 1e6), wall is not None)
 
     def _moment(self):
         return Moment(f"{self.name} {self._boots}", self.now, self._wall_clock())
