@@ -407,7 +407,14 @@ def test_a_partner_of_version_0_2_fails_over(compare, tmp_path, victim):
             router.service = released
 
     def story(recorder):
-        first, survivor = recorder.home.routers
+        home = recorder.home
+        first, survivor = home.routers
+        if not home.stock:  # Version 0.2 cannot prove that it is on the mesh.
+            new = survivor if victim == "released" else first
+            (partner,) = new.status()["replication"]["partners"]
+            new.cli("trust", partner["name"])
+            time.sleep(10)  # For the heartbeats, and the advertisements that follow from them.
+            home.wait_well()
         with recorder.measure(event, first, 30):
             first.power_off()
         return survivor

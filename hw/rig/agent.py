@@ -7,6 +7,7 @@ from hw.rig.console import parse_reply
 from hw.rig.waiting import eventually
 
 # The results of the service's pings go to whichever client is connected when they come.
+# While it waits for one, the agent drops commands, and the `Done` that follows is the ping's.
 _PING_REPORT = re.compile(r"^(> )*\d+ (bytes from|packets transmitted).*\n", re.MULTILINE)
 
 
@@ -37,9 +38,11 @@ class Agent:
         for pause in (0, 0, 0.5, 1, 2, 4):
             time.sleep(pause)
             text = self._ask(command)
+            reports = 0
             if not command.startswith("ping"):
-                text = _PING_REPORT.sub("", text)
-            if (lines := parse_reply(self.machine.name, command, text)) is not None:
+                text, reports = _PING_REPORT.subn("", text)
+            lines = parse_reply(self.machine.name, command, text)
+            if lines or (lines is not None and not reports):
                 return lines
         raise AssertionError(f"otbr-agent on {self.machine.name}: no end to `{command}`: {text!r}")
 
