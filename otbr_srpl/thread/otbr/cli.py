@@ -3,6 +3,10 @@
 The agent serves one client, and a new one displaces it, so a session lasts only as long as one job. An
 interactive `ot-ctl` that is displaced connects again at once, and so displaces us: a command of which nothing
 came back was never read, and is sent again on a new connection.
+
+The agent also runs one command at a time, drops any other meanwhile, and prints to whoever is connected. So
+a running `ot-ctl COMMAND` is waited for, and what the service does unasked uses only commands that end at
+once and print nothing later.
 """
 
 from __future__ import annotations
@@ -12,18 +16,19 @@ import contextlib
 import logging
 import os
 import re
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from pathlib import Path
 
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.system.text import printable
 from otbr_srpl.thread.link import LinkError
+from otbr_srpl.thread.otbr.processes import runs_ot_ctl_command
 from otbr_srpl.thread.otbr.setup import absence, interface_index, socket_path
 from otbr_srpl.thread.settings import ThreadSettings
 
 TIMEOUT = 10.0
 MAX_LINES = 1024
-COURTESY = 0.2  # How long a user's `ot-ctl COMMAND` gets to finish before we displace it.
+COURTESY = 0.2  # How long a client that is not known to run a command gets before we displace it.
 CONTEST = 3.0  # How long to try to get one command past an interactive `ot-ctl`.
 
 _PAUSE = 0.005
@@ -33,6 +38,8 @@ _ERROR = re.compile(r"Error \d+: (.*)")
 _DISPLACED = Problem(
     "otbr-agent closed its socket: it stopped, or ot-ctl took over", "leave any `ot-ctl` that is open"
 )
+_BUSY = Problem("otbr-agent is busy with a command of ot-ctl's, such as a ping", "let it end")
+_ACCEPTED, _QUEUED = "03", "02"  # States of a connection in /proc/net/unix.
 
 _Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
@@ -52,9 +59,10 @@ class Silence(LinkError):
 
 
 class CommandError(LinkError):
-    def __init__(self, command: str, name: str) -> None:
+    def __init__(self, command: str, name: str, output: Sequence[str] = ()) -> None:
         super().__init__(Problem(f"otbr-agent answers `{_without_secrets(command)}` with {printable(name)}"))
         self.name = name
+        self.output = tuple(output)  # What the command printed before it failed.
 
 
 class Cli:
@@ -65,7 +73,9 @@ class Cli:
         reader: asyncio.StreamReader,
         writer: asyncio.StreamWriter,
         reconnect: Callable[[], Awaitable[_Streams]] | None = None,
+        interface_index: int | None = None,
     ) -> None:
+        self.interface_index = interface_index  # Of the agent's Thread interface.
         self._reader = reader
         self._writer = writer
         self._reconnect = reconnect
@@ -109,35 +119,36 @@ class Cli:
                 while (line := await self.line()) != "Done":
                     self._heard = True
                     if error := _ERROR.fullmatch(line):
-                        raise CommandError(command, error[1])
+                        raise CommandError(command, error[1], lines)
                     if line and len(lines) < MAX_LINES:
                         lines.append(line)
         except TimeoutError:
             if self._heard:  # It ignores commands while one runs, and sends that one's output to us.
-                busy = Problem("otbr-agent is busy with a command of ot-ctl's, such as a ping", "let it end")
-                raise Interrupted(busy) from None
+                raise Interrupted(_BUSY) from None
             raise Silence(Problem("otbr-agent does not answer on its socket", "restart it")) from None
         return lines
 
 
 @contextlib.asynccontextmanager
 async def session(settings: ThreadSettings, insist: bool = True) -> AsyncIterator[Cli]:
-    """Without `insist`, the session gives way to any client that comes after it."""
+    """Without `insist`, the session gives way to any client that is there, or comes after it."""
     agent = interface_index(settings)
     waited = False
 
     async def reconnect() -> _Streams:
         nonlocal waited
+        await asyncio.sleep(_PAUSE)
         if not waited:
             waited = await _let_guest_finish(settings)
-        await asyncio.sleep(_PAUSE)
         if interface_index(settings) == agent:  # The rest of a job must not go to the agent's next run.
             with contextlib.suppress(LinkError):
                 return await _open(settings)
         raise Interrupted(_DISPLACED)
 
     waited = await _let_guest_finish(settings)
-    cli = Cli(*await _open(settings), reconnect if insist else None)
+    if waited and not insist:
+        raise Interrupted(_DISPLACED)
+    cli = Cli(*await _open(settings), reconnect if insist else None, agent)
     try:
         yield cli
     finally:
@@ -148,17 +159,29 @@ def has_guest(settings: ThreadSettings) -> bool:
     """Whether a client, such as `ot-ctl`, has the socket, here or in a container on this host's network."""
     ending = f"/openthread-{settings.agent_interface}.sock"
     try:
-        rows = [line.split() for line in _UNIX_SOCKETS.read_text(errors="replace").splitlines()]
+        lines = _UNIX_SOCKETS.read_text(errors="replace").splitlines()
     except OSError:
         return False
-    # The agent's end of a connection carries the name that it listens on. State 03 is "connected".
-    return any(row[-1].endswith(ending) and row[5:6] == ["03"] for row in rows if row)
+    # The agent's end of a connection carries the name that it listens on.
+    return any(line.split()[5:6] in ([_ACCEPTED], [_QUEUED]) for line in lines if line.endswith(ending))
 
 
 async def _let_guest_finish(settings: ThreadSettings) -> bool:
-    """True if a client has stayed nonetheless."""
+    """True if a client has stayed that may be idle. Raises `Interrupted` if its command takes too long."""
     clock = asyncio.get_running_loop().time
-    deadline = clock() + COURTESY
+    deadline = clock() + TIMEOUT
+    while await _stays(settings, COURTESY):
+        if not runs_ot_ctl_command(settings.agent_interface):
+            return has_guest(settings)
+        if clock() > deadline:
+            raise Interrupted(_BUSY)
+    return False
+
+
+async def _stays(settings: ThreadSettings, seconds: float) -> bool:
+    """False the moment that the socket is free: connect before the next `await`."""
+    clock = asyncio.get_running_loop().time
+    deadline = clock() + seconds
     while (stays := has_guest(settings)) and clock() < deadline:
         await asyncio.sleep(2 * _PAUSE)
     return stays

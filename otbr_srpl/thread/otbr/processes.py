@@ -1,7 +1,8 @@
-"""The agents that run on this machine, in containers too, from what /proc shows to any user."""
+"""The agents and `ot-ctl`s that run on this machine, in containers too, from what /proc shows to any user."""
 
 import os
 import re
+import time
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
@@ -13,6 +14,7 @@ _PROGRAMS = ("otbr-agent", "ot-daemon")
 _SERIAL_URL = re.compile(r"spinel\+hdlc\+uart://(/[^?]+)")
 _INTERFACE_OPTION = re.compile(r"\0(?:-I\0?|--(?:thread-ifname|interface-name)[=\0])([^\0]+)")
 _BACKBONE_OPTION = re.compile(r"\0(?:-B\0?|--backbone-ifname[=\0])([^\0]+)")
+_LONGEST_COMMAND = 300.0  # An `ot-ctl` that is older may be waiting for an answer that never comes.
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,9 +29,37 @@ class AgentProcess:
 
 
 def running_agents() -> list[AgentProcess]:
-    pids = sorted(int(entry) for entry in os.listdir(PROC) if entry.isdecimal())
-    agents = (_agent(pid) for pid in pids if _text(PROC / f"{pid}/comm").startswith(_PROGRAMS))
-    return [agent for agent in agents if agent]
+    return [agent for agent in map(_agent, _pids_of(_PROGRAMS)) if agent]
+
+
+def runs_ot_ctl_command(interface: str) -> bool:
+    """Whether an `ot-ctl COMMAND` waits for that interface's agent. An interactive `ot-ctl` is not one."""
+    for pid in _pids_of(("ot-ctl",)):
+        line = _text(PROC / f"{pid}/cmdline")
+        arguments = line[line.find("\0") :]
+        option = _INTERFACE_OPTION.match(arguments)  # After the command, `-I` is the command's own.
+        command = arguments[option.end() if option else 0 :].strip("\0")
+        is_for_it = (option[1] if option else "wpan0") == interface
+        if command and is_for_it and _network_of(str(pid)) == _network_of("thread-self") and _waits(pid):
+            return True
+    return False
+
+
+def _pids_of(programs: tuple[str, ...]) -> list[int]:
+    try:
+        pids = sorted(int(entry) for entry in os.listdir(PROC) if entry.isdecimal())
+    except OSError:  # Out of descriptors.
+        return []
+    return [pid for pid in pids if _text(PROC / f"{pid}/comm").startswith(programs)]
+
+
+def _waits(pid: int) -> bool:
+    """False for a process that is suspended, as by Ctrl-Z, or has been forgotten."""
+    fields = _text(PROC / f"{pid}/stat").rpartition(") ")[2].split()
+    if not fields:
+        return False
+    state, started = fields[0], int(fields[19]) / os.sysconf("SC_CLK_TCK")
+    return state in "RSD" and time.clock_gettime(time.CLOCK_BOOTTIME) < started + _LONGEST_COMMAND
 
 
 def _agent(pid: int) -> AgentProcess | None:
