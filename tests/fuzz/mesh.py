@@ -11,6 +11,7 @@ from otbr_srpl.thread.packet.packing import PacketError, Tlvs
 from otbr_srpl.thread.rcp import discovery, lowpan, mle
 from otbr_srpl.thread.rcp.mac import Frame
 from otbr_srpl.thread.spinel import codec, hdlc
+from otbr_srpl.thread.spinel.constants import Command, Prop
 from otbr_srpl.thread.spinel.errors import MalformedError
 from tests.fuzz.target import join, recorded, split
 from tests.thread import commissioning
@@ -28,7 +29,9 @@ def spinel(data):
         with contextlib.suppress(MalformedError):
             frame = codec.Frame.from_wire(wire)
             letters = "".join(_LETTERS[byte % len(_LETTERS)] for byte in wire[-3:])
-            assert frame.status is None or frame.status >= 0
+            assert (frame.status is not None) == (
+                (frame.command, frame.prop) == (Command.IS, Prop.LAST_STATUS)
+            )
             codec.unpack(letters, frame.value)
             codec.unpack_array(letters[0].replace("D", "d"), frame.value)
 
