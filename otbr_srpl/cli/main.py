@@ -23,6 +23,7 @@ _MODULES = {
     "register": "register",
     "report": "bug_report",
     "demo": "demo",
+    "share": "_share",
 }
 _EXITS = {ConfigError: Exit.USAGE, NotRunningError: Exit.NOT_RUNNING}
 

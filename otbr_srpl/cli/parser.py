@@ -62,7 +62,8 @@ def _build() -> tuple[argparse.ArgumentParser, list[str]]:
         prog="otbr-srpl",
         description="Keeps Thread devices reachable: an SRP registrar that replicates between border\n"
         "routers and advertises on the LAN.",
-        epilog=_examples(["status", "join --dataset -", "show 0x2A", "doctor"]) + f"\n\nexit codes:\n{codes}",
+        epilog=_examples(["status", "join --code 123456784", "show 0x2A", "doctor"])
+        + f"\n\nexit codes:\n{codes}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"otbr-srpl {__version__}")
@@ -90,11 +91,13 @@ def _build() -> tuple[argparse.ArgumentParser, list[str]]:
         add(
             "join",
             "put the router on a Thread network",
+            "--code 123 456 784",
             "--dataset 0e080000000000010000...",
             "--dataset - <dataset.txt",
             "--pskd J01NME",
         )
     )
+    _add_share(add("share", "show a one-time code, by which another router or an app joins", ""))
     leave = add("leave", "leave the Thread network, and forget its credentials and hosts", "", "--yes")
     leave.add_argument("--yes", action="store_true", help="do not ask first on a terminal")
     add("scan", "list the Thread networks in range", "")
@@ -138,6 +141,8 @@ def _examples(lines: Sequence[str]) -> str:
 
 def _add_join(join: argparse.ArgumentParser) -> None:
     way = join.add_mutually_exclusive_group(required=True)
+    about = "the nine digits that the hub's app or `share` shows; - reads standard input"
+    way.add_argument("--code", nargs="+", action=Words, metavar="DIGITS", help=about)
     way.add_argument(
         "--dataset", nargs="+", metavar="HEX", help="the active operational dataset; - reads standard input"
     )
@@ -146,6 +151,15 @@ def _add_join(join: argparse.ArgumentParser) -> None:
     join.add_argument("--timeout", type=seconds, default=120.0, metavar="SECONDS", help=about)
     about = "keep the dataset even if the router does not attach with it"
     join.add_argument("--force", action="store_true", help=about)
+    about = "with --code, the only border router to ask: a part of its name, or ADDRESS:PORT"
+    join.add_argument("--from", dest="sharer", metavar="ROUTER", help=about)
+
+
+def _add_share(share: argparse.ArgumentParser) -> None:
+    about = "how long the code lasts, up to 600 (default: 300)"
+    share.add_argument("--timeout", type=seconds, default=300.0, metavar="SECONDS", help=about)
+    about = "the UDP port to share on, for a firewall (default: otbr-agent picks one)"
+    share.add_argument("--port", type=count, metavar="PORT", help=about)
 
 
 def _add_history(history: argparse.ArgumentParser) -> None:

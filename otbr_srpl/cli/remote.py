@@ -106,13 +106,20 @@ def _confirm_leaving(status: Status) -> None:
 
 
 def join_command(arguments: argparse.Namespace) -> Exit:
-    if arguments.dataset:
+    code, sharer = getattr(arguments, "code", None), getattr(arguments, "sharer", None)
+    if sharer is not None and code is None:
+        raise ConfigError("--from goes only with --code")
+    if code is not None:
+        way, text = "code", code
+    elif arguments.dataset:
         way, text = "dataset", " ".join(arguments.dataset)
     else:
         way, text = "pskd", arguments.pskd
     if text == "-":
         text = _read_input(way)
     request = {way: text.strip(), "timeout": arguments.timeout, "force": getattr(arguments, "force", False)}
+    if sharer is not None:
+        request["from"] = sharer
 
     def progress(line: str) -> None:
         print(printable(line), file=sys.stderr if arguments.json else sys.stdout)
@@ -161,10 +168,14 @@ def _show(arguments: argparse.Namespace, result: Any, report: Callable[[Any], It
 def _read_input(what: str) -> str:
     if sys.stdin is None:
         raise ConfigError(f"standard input is closed; give the {what} there, or in place of the -")
-    if sys.stdin.isatty():
+    read = sys.stdin.buffer.read
+    if sys.stdin.isatty() and what == "code":
+        print("Type the code, then press Enter: ", end="", file=sys.stderr, flush=True)
+        read = sys.stdin.buffer.readline
+    elif sys.stdin.isatty():
         print(f"Paste the {what}, then press Enter and Ctrl-D.", file=sys.stderr)
     most = 4 * _MAX_INPUT + 4  # In UTF-32, with its mark.
-    data = sys.stdin.buffer.read(most + 1)
+    data = read(most + 1)
     try:
         if len(data) <= most and len(text := decode_text(data)) <= _MAX_INPUT:
             return text

@@ -128,6 +128,11 @@ class Mdns:
         self._engine.querier.browse(own.service_type_name(service_type), callback, self._loop.time())
         self._arm()
 
+    def search_again(self, service_type: str) -> None:
+        """Ask now for a type that is being browsed."""
+        self._engine.querier.search_again(own.service_type_name(service_type), self._loop.time())
+        self._arm()
+
     async def lookup(self, name: Name, rtype: int, timeout: float) -> list[Record]:
         """The link's records of one name and type, soon after the first arrive; none after `timeout`."""
         answered = asyncio.Event()

@@ -80,6 +80,12 @@ class Querier:
         self._browses.append(_Browse(kind, callback))
         self._wake = now
 
+    def search_again(self, kind: Name, now: float) -> None:
+        """Start a browse's series of queries anew (5.2), for a person who is waiting for the result."""
+        if watch := self._watches.get((kind.key, TYPE_PTR)):
+            watch.due, watch.interval = now, _FIRST_INTERVAL
+            self._wake = now
+
     def start_lookup(self, name: Name, rtype: int, callback: Callable[[], None], now: float) -> Lookup | None:
         """`callback` is called at an answer or a denial. None if too many lookups are under way."""
         if len(self._lookups) >= self._settings.max_lookups:

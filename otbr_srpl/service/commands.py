@@ -5,7 +5,7 @@ import contextlib
 import logging
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from otbr_srpl.doctor.examine import examine
 from otbr_srpl.failover.planned import DrainResult
@@ -19,11 +19,15 @@ from otbr_srpl.reports.hosts import ListedHost, RefusedStory, Story
 from otbr_srpl.reports.lookup import NotFoundError
 from otbr_srpl.reports.results import Forgotten, Found, Named, NetworkView, Verdict, network_view
 from otbr_srpl.reports.status import Status
+from otbr_srpl.service._sharers import follow_sharers
 from otbr_srpl.service.control import Arguments, Emit, argument, optional
 from otbr_srpl.service.errors import ServiceError
 from otbr_srpl.service.parts import Parts
 from otbr_srpl.thread.link import LinkError
 from otbr_srpl.thread.report import ThreadStatus
+
+if TYPE_CHECKING:
+    from otbr_srpl.thread.otbr._sharing import Invitation
 
 __all__ = ["Arguments", "Commands", "Handler"]
 
@@ -38,6 +42,7 @@ class Commands:
     def __init__(self, parts: Parts) -> None:
         self.parts = parts
         self._radio = asyncio.Lock()
+        self._sharers = follow_sharers(parts.mdns, parts.lan)
         self._handlers: dict[str, Handler] = {
             "status": self._status,
             "doctor": lambda request, emit: self.doctor(),
@@ -49,6 +54,7 @@ class Commands:
             "name": self._name,
             "forget": self._forget,
             "join": self._join,
+            "share": self._share,
             "scan": self._scan,
             "leave": self._leave,
             "drain": self._drain,
@@ -177,9 +183,33 @@ class Commands:
                 progress("the network's credentials are stored; attaching")
                 attached = await self._attached_within(min(timeout, _ATTACH_WAIT))
             else:
-                force = request.get("force") is True
-                attached = await mesh.join(argument(request, "dataset", str), timeout, progress, force=force)
+                if "code" in request:
+                    code, chosen = argument(request, "code", str), optional(request, "from", str)
+                    dataset = await mesh.dataset_by_code(code, self._sharers, chosen, timeout, progress)
+                    text = dataset.to_wire().hex()
+                else:
+                    text = argument(request, "dataset", str)
+                attached = await mesh.join(text, timeout, progress, force=request.get("force") is True)
         return {**mesh.status(), "attached": attached}
+
+    async def _share(self, request: Arguments, emit: Emit) -> dict[str, bool]:
+        mesh, history = self.parts.mesh, self.parts.history
+
+        def show(invitation: "Invitation") -> None:
+            history.record("mesh", "`share`: a one-time code for the network's credentials is shown")
+            emit(
+                {
+                    "code": invitation.code,
+                    "expires_in": round(invitation.lifetime),
+                    "port": invitation.port,
+                    "network_name": mesh.status()["network_name"],
+                }
+            )
+
+        async with self._free_radio():
+            await mesh.share(argument(request, "timeout", float), optional(request, "port", int) or 0, show)
+        history.record("mesh", "`share`: the code has been used")
+        return {"used": True}
 
     async def _attached_within(self, timeout: float) -> bool:
         with contextlib.suppress(TimeoutError):
@@ -205,5 +235,5 @@ class Commands:
 
     def _free_radio(self) -> asyncio.Lock:
         if self._radio.locked():
-            raise ServiceError("another join, scan or leave is under way; wait for it to end")
+            raise ServiceError("another join, share, scan or leave is under way; wait for it to end")
         return self._radio

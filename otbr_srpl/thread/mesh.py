@@ -9,10 +9,12 @@ from collections.abc import Callable
 from dataclasses import fields
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.system.text import endpoint
-from otbr_srpl.thread import choice, otbr
+from otbr_srpl.thread import _code, choice, otbr
+from otbr_srpl.thread._sharers import Sharers
 from otbr_srpl.thread.dataset import Dataset, DatasetError
 from otbr_srpl.thread.link import Datagram, FoundNetwork, Link, LinkError, LinkKind, LinkState, Progress
 from otbr_srpl.thread.netdata import NetworkData, NetworkDataError
@@ -24,6 +26,9 @@ from otbr_srpl.thread.settings import ThreadSettings
 from otbr_srpl.thread.spinel.tasks import until_first
 from otbr_srpl.thread.trial import Trial, active_dataset, is_same_network, until
 from otbr_srpl.wire.name import bytes_text
+
+if TYPE_CHECKING:
+    from otbr_srpl.thread.otbr._sharing import Invitation, Sharing
 
 __all__ = ["Mesh", "Offer", "hand_back"]
 
@@ -143,6 +148,35 @@ class Mesh:
         progress("the network's credentials are stored; attaching")
         return await until(lambda: self.state.attached, min(timeout, _ATTACH_WAIT))
 
+    async def dataset_by_code(
+        self, text: str, sharers: Sharers, chosen: str | None, timeout: float, progress: Progress
+    ) -> Dataset:
+        """What `join` takes. A code works only once, so all that would make `join` refuse comes first."""
+        from otbr_srpl.thread.joiner._by_code import fetch
+
+        code = _code.read(text)
+        _check_timeout(timeout)
+        await active_dataset(await self._free_link())
+        dataset = await fetch(code, sharers, chosen, progress)
+        try:
+            dataset.check_joinable()
+        except DatasetError as error:
+            raise LinkError(f"the code was right, but {Problem.of(error).cause}") from None
+        progress(f"got the credentials of {bytes_text(dataset.network_name or b'')}; the code is used up")
+        return dataset
+
+    async def share(self, lifetime: float, port: int, show: Callable[[Invitation], None]) -> None:
+        """Have otbr-agent give the dataset to one client with a new code. Raises `LinkError` if none came."""
+        sharing = self._sharing()
+        if sharing is None:
+            remedy = "run `share` on a router that has one, or get a code from the app of the network's hub"
+            raise LinkError(Problem("only otbr-agent can share a network, and this router has none", remedy))
+        await self._free_link()
+        if not self.state.attached:
+            why = Problem.of(self.state.problem or Problem("it is not attached", "`join` one first"))
+            raise LinkError(Problem(f"this router has no Thread network to share ({why.cause})", why.remedy))
+        await sharing.share(lifetime, port, show)
+
     async def join_pskd(self, pskd: str, timeout: float, progress: Progress) -> None:
         pskd = pskd.strip("\ufeff \t\r\n")
         # Thread 1.3, 8.2: upper case, without the letters that look like digits.
@@ -210,7 +244,26 @@ class Mesh:
     async def _run_link(self) -> None:
         await self._adopted.wait()
         assert self._link
-        await until_first(self._link.run(), self._trial.run(self._link))
+        await until_first(self._link.run(), self._trial.run(self._link), self._end_old_sharing())
+
+    async def _end_old_sharing(self) -> None:
+        """Nobody is watching a code that was shown before a crash."""
+        if sharing := self._sharing():
+            try:
+                await sharing.hand_back()
+            except LinkError as error:
+                _log.warning("otbr-agent may share until its code expires: %s", error)
+        await asyncio.Future()
+
+    def _sharing(self) -> Sharing | None:
+        if self._choice != "otbr":
+            return None
+        from otbr_srpl.thread.otbr._sharing import Sharing
+        from otbr_srpl.thread.otbr.link import OtbrLink
+
+        link = self._link
+        assert isinstance(link, OtbrLink)
+        return Sharing(self._settings, self._state_dir, lambda: link.cli())
 
     async def _until_agent(self) -> None:
         await setup.until_present(self._settings)
@@ -291,13 +344,15 @@ class Mesh:
 
 
 async def hand_back(settings: ThreadSettings, state_dir: Path) -> None:
-    """After a crash, undo what outlives the service in otbr-agent or an NCP: our entries, and half a join."""
+    """After a crash, undo what outlives the service in otbr-agent or an NCP: entries, half a join, a code."""
     await otbr.hand_back(settings, state_dir)
     chosen, trial = choice.choose(settings, state_dir), Trial(state_dir, on_end=lambda: None)
     if chosen == "otbr":
+        from otbr_srpl.thread.otbr._sharing import Sharing
         from otbr_srpl.thread.otbr.link import OtbrLink
 
         await trial.settle(OtbrLink(settings, state_dir, _Nobody()))
+        await Sharing(settings, state_dir).hand_back()
     elif chosen == "spinel":
         from otbr_srpl.thread.spinel.link import SpinelLink
 

@@ -2,10 +2,12 @@
 
 from otbr_srpl.service.errors import ConfigError
 from otbr_srpl.thread.dataset import DatasetError
+from otbr_srpl.thread.joiner._retrieval import RetrievalError
 from otbr_srpl.thread.joiner.admission import JoinError
+from otbr_srpl.thread.link import LinkError
 from otbr_srpl.thread.netdata import NetworkDataError
-from otbr_srpl.thread.rcp.packing import PacketError
-from tests.fuzz import configuration, differential, keyboard, lan, mesh, partners, trust, unicast
+from otbr_srpl.thread.packet.packing import PacketError
+from tests.fuzz import codes, configuration, differential, keyboard, lan, mesh, partners, trust, unicast
 from tests.fuzz.target import Target
 
 TARGETS = {
@@ -28,6 +30,10 @@ TARGETS = {
     "mle": Target(mesh.mesh_link, (PacketError,), mesh.mle_messages, 600),
     "coap": Target(mesh.constrained, (PacketError,), mesh.coap_messages),
     "dtls": Target(mesh.dtls, (JoinError,), mesh.handshakes),
+    "code": Target(codes.typed, (LinkError,), codes.typed_codes, 300),
+    "retrieval": Target(codes.retrieval, (RetrievalError,), codes.attempts, 2500),
+    "retrieved": Target(codes.response, (RetrievalError,), codes.responses, 600),
+    "agent": Target(codes.agent_output, (LinkError,), codes.agent_outputs),
     "dataset": Target(mesh.dataset, (DatasetError,), mesh.datasets, 600),
     "netdata": Target(mesh.network_data, (NetworkDataError,), mesh.network_datas, 255),
 }

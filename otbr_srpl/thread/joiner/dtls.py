@@ -63,6 +63,11 @@ class Client:
         assert self._keys and self.connected
         return self._keys.kek
 
+    @property
+    def awaits_verdict(self) -> bool:
+        """Our Finished is made, so all that is left to go wrong is the password."""
+        return self._expected == Handshake.FINISHED and not self.connected
+
     def flight(self) -> bytes:
         """Our latest part of the handshake, to send or to send again."""
         return self._layer.write(*self._flight)

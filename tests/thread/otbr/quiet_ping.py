@@ -108,9 +108,7 @@ class PingingAgent:
 
     def _sum_up(self, received):
         loss = "" if received else " Packet loss = 100.0%."
-        self._print(
-            f"1 packets transmitted, {received} packets received.{loss}", *["Done"] * self.is_pending
-        )
+        self._print(f"1 packets transmitted, {received} packets received.{loss}", *["Done"] * self.is_pending)
         self.is_pending = False
 
     def _listed(self, count):
