@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 import os
 import re
-import socket
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from otbr_srpl.system import _shortage
 from otbr_srpl.system.netlink import changes
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.otbr.processes import running_agents
@@ -32,7 +32,7 @@ def socket_path(settings: ThreadSettings) -> Path:
 def interface_index(settings: ThreadSettings) -> int | None:
     """The agent makes its interface anew at each start, so the index tells one run from the next."""
     try:
-        return socket.if_nametoindex(settings.agent_interface)
+        return _shortage.if_nametoindex(settings.agent_interface)
     except OSError:
         return None
 
