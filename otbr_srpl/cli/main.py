@@ -24,6 +24,8 @@ _MODULES = {
     "report": "bug_report",
     "demo": "demo",
     "share": "_share",
+    "backup": "_backup",
+    "restore": "_backup",
 }
 _EXITS = {ConfigError: Exit.USAGE, NotRunningError: Exit.NOT_RUNNING}
 

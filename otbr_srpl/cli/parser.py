@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from otbr_srpl import __version__
-from otbr_srpl.cli import register_flags, run_flags, verify_flags
+from otbr_srpl.cli import _backup_flags, register_flags, run_flags, verify_flags
 from otbr_srpl.cli.exits import MEANINGS
 from otbr_srpl.cli.flags import Words, add_config, add_host, count, seconds
 from otbr_srpl.cli.register_flags import ALGORITHMS
@@ -114,6 +114,10 @@ def _build() -> tuple[argparse.ArgumentParser, list[str]]:
     summary = "look at the devices as a controller does: found, current, reachable"
     verify_flags.add_flags(add("verify", summary, *verify_flags.EXAMPLES))
     _add_report(add("report", "write one file for a bug report, with no secret in it", "", "report.json"))
+    summary = "write the router's state, credentials and configuration to one file"
+    _backup_flags.add_backup(add("backup", summary, *_backup_flags.BACKUP_EXAMPLES))
+    summary = "bring a stopped service to the state of a backup"
+    _backup_flags.add_restore(add("restore", summary, *_backup_flags.RESTORE_EXAMPLES))
     watch = add("watch", "print events as they happen", "", "--json")
     _add_last(watch, "begin with the last N events of the history (default: 10, but 0 with --json)")
     summary = "act as an SRP client: register a host, and renew it until stopped"

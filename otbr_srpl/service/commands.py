@@ -5,6 +5,7 @@ import contextlib
 import logging
 import time
 from collections.abc import Awaitable, Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from otbr_srpl.doctor.examine import examine
@@ -41,6 +42,7 @@ _log = logging.getLogger(__name__)
 class Commands:
     def __init__(self, parts: Parts) -> None:
         self.parts = parts
+        self.config_file: Path | None = None
         self._radio = asyncio.Lock()
         self._sharers = follow_sharers(parts.mdns, parts.lan)
         self._handlers: dict[str, Handler] = {
@@ -53,6 +55,7 @@ class Commands:
             "watch": self._watch,
             "name": self._name,
             "forget": self._forget,
+            "flush": self._flush,
             "join": self._join,
             "share": self._share,
             "scan": self._scan,
@@ -161,6 +164,12 @@ class Commands:
         result = self.parts.replicating.trust(argument(request, "name", str), request.get("undo") is True)
         await self._stored("the partner's trust is changed")
         return result
+
+    async def _flush(self, request: Arguments, emit: Emit) -> dict[str, str | None]:
+        """Before a backup, which reads the files itself."""
+        await self.parts.history.flush()
+        await self._stored("the service knows of them")
+        return {"config_file": str(self.config_file.absolute()) if self.config_file else None}
 
     async def _stored(self, done: str) -> None:
         stored: asyncio.Future[bool] = asyncio.get_running_loop().create_future()

@@ -1,5 +1,6 @@
 """Every parser of ours, with the errors that it may raise."""
 
+from otbr_srpl.service._backup.archive import BackupError
 from otbr_srpl.service.errors import ConfigError
 from otbr_srpl.thread.dataset import DatasetError
 from otbr_srpl.thread.joiner._retrieval import RetrievalError
@@ -7,7 +8,18 @@ from otbr_srpl.thread.joiner.admission import JoinError
 from otbr_srpl.thread.link import LinkError
 from otbr_srpl.thread.netdata import NetworkDataError
 from otbr_srpl.thread.packet.packing import PacketError
-from tests.fuzz import codes, configuration, differential, keyboard, lan, mesh, partners, trust, unicast
+from tests.fuzz import (
+    backup,
+    codes,
+    configuration,
+    differential,
+    keyboard,
+    lan,
+    mesh,
+    partners,
+    trust,
+    unicast,
+)
 from tests.fuzz.target import Target
 
 TARGETS = {
@@ -24,6 +36,8 @@ TARGETS = {
     "words": Target(keyboard.words, (), keyboard.typed_words, 300),
     "history": Target(keyboard.history, (), keyboard.history_files),
     "config": Target(configuration.load, (ConfigError,), configuration.files, 2000),
+    "backup": Target(backup.backup, (BackupError,), backup.backups, 3000),
+    "store": Target(backup.store, (), backup.stores, 5000),
     "spinel": Target(mesh.spinel, (), mesh.spinel_frames),
     "mac": Target(mesh.mac, (PacketError,), mesh.radio_frames, 127),
     "lowpan": Target(mesh.sixlowpan, (), mesh.frame_payloads, 2500),

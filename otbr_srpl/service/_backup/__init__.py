@@ -1,0 +1,1 @@
+"""`backup` and `restore`. Both run in the command's own process, so no secret crosses the control socket."""
