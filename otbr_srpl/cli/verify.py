@@ -17,7 +17,7 @@ from otbr_srpl.reports.hosts import ListedHost
 from otbr_srpl.service.control_client import ask
 from otbr_srpl.service.errors import ConfigError, NotRunningError, ServiceError
 from otbr_srpl.system.lan import Lan
-from otbr_srpl.system.netlink import Interface
+from otbr_srpl.system.netlink import Interface, read_interfaces
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.system.text import counted, printable
 from otbr_srpl.verify.model import Address, Registered, Service, is_unicast
@@ -30,12 +30,15 @@ _MAX_OTHERS = 5
 
 def verify_command(arguments: argparse.Namespace) -> Exit:
     hosts, zone, notes = None, None, []
+    mesh_interface = None
     wanted, names = arguments.host, arguments.interface
     try:
         status = ask(arguments.state_dir, "status")
         listed = ask(arguments.state_dir, "list", {"all": True})
         hosts = [_registered(host, status["thread"]["mesh_local_prefix"]) for host in listed]
         zone = status["zone"]
+        if status["thread"]["link"] == "otbr":
+            mesh_interface = status["thread"]["device"]
         wanted = wanted and _name_in_table(arguments.state_dir, wanted)
         names = names or [interface["name"] for interface in status["lan"]["interfaces"]]
     except NotRunningError:
@@ -52,6 +55,7 @@ def verify_command(arguments: argparse.Namespace) -> Exit:
         types=arguments.type or (),
         echo=not arguments.no_echo,
         timeout=arguments.timeout,
+        mesh_interface=mesh_interface or _agents_interface(),
     )
     progress = _Progress()
     try:
@@ -115,6 +119,12 @@ def _interfaces(names: Sequence[str]) -> Sequence[Interface]:
     return lan.interfaces
 
 
+def _agents_interface() -> str | None:
+    """Without the service's word, an agent is known by its tunnel's usual name."""
+    tunnels = (each.name for each in read_interfaces() if each.kind == "tun")
+    return next((name for name in tunnels if name.startswith("wpan")), None)
+
+
 class _Progress:
     """On standard error: one line that is rewritten on a terminal, and else a line now and then."""
 
@@ -156,7 +166,7 @@ def lines(report: Report) -> Iterator[str]:
         if problem.remedy:
             yield f"  To do: {problem.remedy}"
     yield ""
-    yield _summary(devices)
+    yield _summary(devices, report.get("on_border_router", False))
     if others := report["others"]:
         more = f" and {len(others) - _MAX_OTHERS} more" if len(others) > _MAX_OTHERS else ""
         yield f"On the LAN but not in the table, so not checked: {', '.join(others[:_MAX_OTHERS])}{more}."
@@ -186,12 +196,13 @@ def _row(device: DeviceReport) -> tuple[str, ...]:
     return name, words[device["found"]], words[device["current"]], reachable, address
 
 
-def _summary(devices: list[DeviceReport]) -> str:
+def _summary(devices: list[DeviceReport], on_border_router: bool) -> str:
     if not devices:
         return "No device was found."
     counts = [f"{sum(device['found'] for device in devices)} found"]
     if any(device["current"] is not None for device in devices):
         counts.append(f"{sum(bool(device['current']) for device in devices)} current")
     if any(device["reachable"] is not None for device in devices):
-        counts.append(f"{sum(bool(device['reachable']) for device in devices)} reachable")
+        whence = " from this router itself; not tried as a controller would" if on_border_router else ""
+        counts.append(f"{sum(bool(device['reachable']) for device in devices)} reachable{whence}")
     return f"{counted(len(devices), 'device')}: {', '.join(counts)}."

@@ -68,6 +68,17 @@ class Seen:
     addresses: dict[Address, frozenset[Address]]  # With the responders that gave each.
     instances: tuple[Instance, ...] = ()
 
+    @property
+    def responders(self) -> set[Address]:
+        """All that gave one of its addresses or SRV records."""
+        return set().union(*self.addresses.values(), *(each.sources for each in self.instances))
+
+    @property
+    def lacks_ipv6_answer(self) -> bool:
+        """It has an IPv6 address, and yet was heard of over IPv4 alone."""
+        has_ipv6 = any(address.version == 6 and not address.is_link_local for address in self.addresses)
+        return has_ipv6 and all(source.version == 4 for source in self.responders)
+
 
 def key_of(name: str) -> str:
     """A name as python-zeroconf spells it, in lower case: with `.local.`, and with no escapes."""

@@ -1,6 +1,6 @@
 """What `verify --json` prints."""
 
-from typing import Literal, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 from otbr_srpl.system.problem import Problem
 
@@ -32,6 +32,7 @@ class DeviceReport(TypedDict):
     services: list[ServiceReport]
     answered_by: list[str]
     echo: EchoReport | None
+    heard_over: NotRequired[list[str]]  # IPv4, IPv6
 
 
 class BorderRouterReport(TypedDict):
@@ -46,6 +47,18 @@ class BorderRouterReport(TypedDict):
     thread_version: str | None
 
 
+class SettingsReport(TypedDict):
+    """Of one LAN interface. A number is the sysctl of that name, or None if the kernel has none."""
+
+    interface: str
+    ipv6: bool
+    accept_ra: int | None
+    accept_ra_rt_info_max_plen: int | None
+    accept_ra_rtr_pref: int | None
+    forwarding: int | None
+    managed_by: str | None  # The program that reads router advertisements in the kernel's place.
+
+
 class Report(TypedDict):
     ok: bool
     compared: bool  # Whether there was a table.
@@ -54,3 +67,5 @@ class Report(TypedDict):
     others: list[str]  # Hosts on the LAN that are not in the table.
     border_routers: list[BorderRouterReport]
     notes: list[Problem]
+    settings: NotRequired[list[SettingsReport]]
+    on_border_router: NotRequired[bool]  # Then no echo request was forwarded, as a controller's must be.

@@ -3,16 +3,17 @@
 import asyncio
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from otbr_srpl.system import matching
 from otbr_srpl.system.netlink import Interface
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.system.text import counted
 from otbr_srpl.verify import border_routers
+from otbr_srpl.verify._settings import forwards, read_settings
 from otbr_srpl.verify.echo import Echo, Pinger
 from otbr_srpl.verify.model import Address, Registered, Seen, key_of
-from otbr_srpl.verify.patience import patience_with
+from otbr_srpl.verify.patience import Patience, patience_with
 from otbr_srpl.verify.report import DeviceReport, Report
 from otbr_srpl.verify.routes import read_routes
 from otbr_srpl.verify.sockets import Multicast
@@ -39,6 +40,15 @@ _NOT_PERMITTED = Problem(
 _SILENT_LAN = Problem(
     "no mDNS answer was heard at all", "allow UDP port 5353 in this machine's firewall, and see --interface"
 )
+_NOT_FORWARDED = Problem(
+    "this is a border router, which reaches the devices without forwarding, so this proves nothing of"
+    " whether it forwards a controller's packets",
+    "see the forwarding check of `otbr-srpl doctor`, and run `otbr-srpl verify` where the controller runs",
+)
+_FORWARDING_OFF = Problem(
+    "IPv6 forwarding is off on this border router, so no other machine reaches a device through it",
+    "set `sysctl net.ipv6.conf.all.forwarding=1`",
+)
 
 Progress = Callable[[str], None]
 
@@ -56,6 +66,7 @@ class Task:
     types: Sequence[str] = ()  # More to browse.
     echo: bool = True
     timeout: float | None = None
+    mesh_interface: str | None = None  # otbr-agent's, if this machine is a border router.
 
 
 async def verify(task: Task, progress: Progress = lambda line: None) -> Report:
@@ -68,20 +79,36 @@ async def verify(task: Task, progress: Progress = lambda line: None) -> Report:
 
     hosts = survey.hosts()
     routers = border_routers.border_routers(hosts.values())
-    lan = Surroundings(survey.instances(), routers, read_routes())
+    own = {prefix.packed for interface in task.interfaces for prefix in interface.addresses}
+    over_ipv6 = [host for host in hosts.values() if any(each.version == 6 for each in host.responders)]
+    lan = Surroundings(
+        instances=survey.instances(),
+        routers=routers,
+        routes=read_routes(),
+        settings=[read_settings(interface) for interface in task.interfaces],
+        hears_ipv6=any(each.version == 6 and each.packed not in own for each in survey.responders),
+        dual_stack=frozenset(each for host in over_ipv6 for each in host.responders),
+    )
     subjects, others = _subjects(task, expected, hosts, lan)
     devices = await _examine(subjects, lan, task, progress)
     if any(device["echo"] and device["echo"]["outcome"] == "not permitted" for device in devices):
         notes.append(_NOT_PERMITTED)
+    names = [interface.name for interface in task.interfaces]
+    is_dead_end = False
+    if task.mesh_interface:
+        is_dead_end = not forwards([task.mesh_interface, *names])
+        notes += [_FORWARDING_OFF] * is_dead_end + [_NOT_FORWARDED]
     has_judged = bool(devices) or task.table is not None
     return {
-        "ok": has_judged and not any(device["breaks_at"] for device in devices),
+        "ok": has_judged and not is_dead_end and not any(device["breaks_at"] for device in devices),
         "compared": task.table is not None,
-        "interfaces": [interface.name for interface in task.interfaces],
+        "interfaces": names,
         "devices": devices,
         "others": sorted(each.name for each in others),
         "border_routers": [router.report() for router in routers],
         "notes": notes,
+        "settings": list(lan.settings),
+        "on_border_router": task.mesh_interface is not None,
     }
 
 
@@ -192,16 +219,19 @@ async def _examine(
         last = f", waiting for {' and '.join(sorted(waiting))}" if 0 < len(waiting) < 3 else ""
         progress(f"Echo requests: {total - len(waiting)} of {total} done{last}")
 
-    async def examine(subject: Subject) -> DeviceReport:
+    async def examine(subject: Subject) -> tuple[Subject, Echo | None, Patience]:
         patience = patience_with(subject.seen.instances, task.timeout)
         echo: Echo | None = None
         if task.echo and subject.addresses:
             echo = await pinger.reach(subject.addresses, patience)
             waiting.discard(subject.seen.name)
             tell()
-        return judge(subject, lan, echo, patience)
+        return subject, echo, patience
 
     if total:
         tell()
-    devices = await asyncio.gather(*map(examine, subjects))
+    results = await asyncio.gather(*map(examine, subjects))
+    replied = frozenset(echo.address for _, echo, _ in results if echo and echo.outcome == "reply")
+    lan = replace(lan, replied=replied)
+    devices = [judge(subject, lan, echo, patience) for subject, echo, patience in results]
     return sorted(devices, key=lambda device: (not device["breaks_at"], device["name"].lower()))

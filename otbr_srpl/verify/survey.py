@@ -89,6 +89,8 @@ class Survey:
                 return False
         hosts = self._wanted_hosts(instances)
         resolved = all(instance.resolved for instance in instances.values())
+        if any(host.lacks_ipv6_answer for host in self.hosts().values()):
+            return False
         return resolved and all(host in self._asked_hosts and self._addresses(host) for host in hosts)
 
     def instances(self) -> dict[str, Instance]:
@@ -199,7 +201,8 @@ class Survey:
         # Each host is asked for once even if its address is known: another responder may have another.
         wanted = self._wanted_hosts(instances)
         for key, host in self.hosts().items():
-            if key in self._asked_hosts and (host.addresses or key not in wanted):
+            is_answered = host.addresses and not host.lacks_ipv6_answer
+            if key in self._asked_hosts and (is_answered or key not in wanted):
                 continue
             self._asked_hosts.add(key)
             if _can_be_written(host.name):

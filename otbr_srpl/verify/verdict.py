@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.system.text import duration
+from otbr_srpl.verify._settings import route_faults, why_no_route
 from otbr_srpl.verify.border_routers import BorderRouter, named
 from otbr_srpl.verify.echo import Echo
 from otbr_srpl.verify.model import Address, Instance, Registered, Seen, Service, is_unicast, key_of
 from otbr_srpl.verify.patience import Patience
-from otbr_srpl.verify.report import DeviceReport, EchoReport, Link, ServiceReport
+from otbr_srpl.verify.report import DeviceReport, EchoReport, Link, ServiceReport, SettingsReport
 from otbr_srpl.verify.routes import Route, routes_to
 from otbr_srpl.wire.name import bytes_text
 
+_MESH_PREFIX_LENGTH = 64
 _UNIQUE_LOCAL = IPv6Network("fc00::/7")
 _SEE_DOCTOR = "run `otbr-srpl doctor` on the router, and allow multicast to UDP port 5353 between it and here"
 _SEE_RESPONDER = "if it stays, restart the router that gives the old data"
@@ -54,6 +56,10 @@ class Surroundings:
     instances: Mapping[str, Instance]
     routers: Sequence[BorderRouter] = ()
     routes: Sequence[Route] = ()
+    settings: Sequence[SettingsReport] = ()
+    replied: frozenset[Address] = frozenset()  # To echo requests.
+    hears_ipv6: bool = True  # Some other machine's mDNS arrived over IPv6.
+    dual_stack: frozenset[Address] = frozenset()  # Responders of hosts that were heard of over IPv6 too.
 
 
 def judge(subject: Subject, lan: Surroundings, echo: Echo | None, patience: Patience) -> DeviceReport:
@@ -73,6 +79,7 @@ def judge(subject: Subject, lan: Surroundings, echo: Echo | None, patience: Pati
         "services": [_service_report(instance) for instance in seen.instances],
         "answered_by": named(responders, lan.routers),
         "echo": None,
+        "heard_over": sorted({f"IPv{source.version}" for source in seen.responders}),
     }
 
     outdated = None
@@ -89,7 +96,7 @@ def judge(subject: Subject, lan: Surroundings, echo: Echo | None, patience: Pati
         if unreachable or echo.outcome == "reply":
             report["reachable"] = not unreachable
 
-    if first := missing or outdated or unreachable:
+    if first := missing or _only_over_ipv4(seen, lan) or outdated or unreachable:
         report["breaks_at"], report["problem"] = first
     return report
 
@@ -131,6 +138,27 @@ def _gaps(subject: Subject, lan: Surroundings) -> Iterator[Break]:
             )
     if not seen.addresses:
         yield Break("address", Problem(f"nobody gives an address for {seen.name}.local", _SEE_DOCTOR))
+
+
+def _only_over_ipv4(seen: Seen, lan: Surroundings) -> Break | None:
+    """Matter needs only IPv6, and some controllers have nothing else. One lost packet is no such fault."""
+    if not seen.lacks_ipv6_answer or seen.responders & lan.dual_stack:
+        return None
+    cause = "it is found over IPv4 alone, so a controller that browses over IPv6 misses it"
+    if lan.settings and not any(each["ipv6"] for each in lan.settings):
+        off = why_no_route(lan.settings)
+        return Break("browse", Problem(f"{cause}: {off.cause}", off.remedy))
+    if lan.hears_ipv6:
+        responders = " and ".join(named(seen.responders, lan.routers))
+        remedy = (
+            "allow IPv6 to UDP port 5353 in that machine's firewall, and use-ipv6 in its avahi-daemon.conf"
+        )
+        return Break("browse", Problem(f"{cause}: others answer over IPv6, but not {responders}", remedy))
+    remedy = (
+        "allow ff02::fb and UDP port 5353 in the IPv6 firewalls here and on the router, and check MLD"
+        " snooping in switches and access points"
+    )
+    return Break("browse", Problem(f"{cause}: no mDNS answer over IPv6 arrives here at all", remedy))
 
 
 def _outdated(registered: Registered, seen: Seen, lan: Surroundings) -> Iterator[Break]:
@@ -178,15 +206,16 @@ def _unreachable(echo: Echo, patience: Patience, lan: Surroundings) -> Break | N
         return None
     address = echo.address
     if echo.outcome == "no route":
-        return Break("route", Problem(f"this machine has no route to {address}", _ACCEPT_ROUTES))
+        return _route_break(f"this machine has no route to {address}", address, lan)
 
     routes = routes_to(address, lan.routes) if isinstance(address, IPv6Address) else []
     hops = {route.next_hop for route in routes if route.next_hop}
     through = " or ".join(named(hops, lan.routers))
     is_border_router = any(hops & router.addresses for router in lan.routers)
-    if address in _UNIQUE_LOCAL and routes and not routes[0].prefix.prefixlen and not is_border_router:
-        cause = f"packets for {address} take the default route, through {through or routes[0].interface}"
-        return Break("route", Problem(cause, _ACCEPT_ROUTES))
+    if routes and not is_border_router and _may_go_astray(address, routes[0], patience, lan):
+        way = f"the route to {routes[0].prefix}" if routes[0].prefix.prefixlen else "the default route"
+        cause = f"packets for {address} take {way}, through {through or routes[0].interface}"
+        return _route_break(cause, address, lan)
     if echo.outcome == "rejected":
         [reporter] = named([echo.reporter], lan.routers) if echo.reporter else ["this machine"]
         cause = f"{reporter} cannot deliver to {address}: {echo.reason.lower()}"
@@ -201,6 +230,27 @@ def _unreachable(echo: Echo, patience: Patience, lan: Surroundings) -> Break | N
     return Break(
         "echo", Problem(cause, "check the device's power and range; if it sleeps longer, see --timeout")
     )
+
+
+def _may_go_astray(address: Address, route: Route, patience: Patience, lan: Surroundings) -> bool:
+    """A route that is wider than a mesh's prefix leads there only if its router knows the way on."""
+    if route.prefix.prefixlen >= _MESH_PREFIX_LENGTH or (route.prefix.prefixlen and not route.next_hop):
+        return False
+    prefix = IPv6Network((address.packed, _MESH_PREFIX_LENGTH), strict=False)
+    if any(other in prefix for other in lan.replied):
+        return False
+    # The home's router may well know the way to a prefix that it delegated, and a sleeper proves nothing.
+    has_fault = any(next(route_faults(each), None) for each in lan.settings)
+    return address in _UNIQUE_LOCAL or has_fault or not patience.may_sleep_through
+
+
+def _route_break(cause: str, address: Address, lan: Surroundings) -> Break:
+    if address.version == 4:
+        return Break("route", Problem(cause, "check this machine's IPv4 address and gateway"))
+    if not lan.settings:
+        return Break("route", Problem(cause, _ACCEPT_ROUTES))
+    why = why_no_route(lan.settings)
+    return Break("route", Problem(f"{cause}: {why.cause}", why.remedy))
 
 
 def _why_unknown(echo: Echo | None, patience: Patience) -> Problem | None:
