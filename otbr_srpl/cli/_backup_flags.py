@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-BACKUP_EXAMPLES = ("router.backup", "router.backup --passphrase", "- >router.backup")
+BACKUP_EXAMPLES = ("router.backup", "router.backup --passphrase")
 RESTORE_EXAMPLES = ("router.backup", "router.backup --yes --passphrase-file passphrase.txt")
 
 
