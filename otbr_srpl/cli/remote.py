@@ -177,8 +177,15 @@ def _read_input(what: str) -> str:
     most = 4 * _MAX_INPUT + 4  # In UTF-32, with its mark.
     data = read(most + 1)
     try:
-        if len(data) <= most and len(text := decode_text(data)) <= _MAX_INPUT:
+        if len(data) <= most and len(text := _decoded(data)) <= _MAX_INPUT:
             return text
     except UnicodeDecodeError:
         raise ConfigError(f"standard input is not text; give the {what} as UTF-8") from None
     raise ConfigError(f"standard input has over {_MAX_INPUT} characters; give only the {what}")
+
+
+def _decoded(data: bytes) -> str:
+    try:
+        return decode_text(data)
+    except UnicodeDecodeError:  # Windows' own encodings save a no-break space as this one byte.
+        return decode_text(data.replace(b"\xa0", "\xa0".encode()))

@@ -24,7 +24,8 @@ _TOKEN = re.compile(
     | \# [^\n]*+
     | ^ [ \t]*+ \[ [ \t]*+ (?P<table> [A-Za-z][\w-]*+ ) [ \t]*+ \]
     | (?P<mark> [][{}.\n] )
-    | (?P<pasted> [\xa0\u200b\u202f\ufeff] | ^ [ \t]*+ ```(?:toml)? [ \t]*+ $ )
+    | (?P<pasted> [\xa0\u1680\u2000-\u200f\u202a-\u202f\u205f\u2060\u2066-\u2069\u3000\ufeff]
+               | ^ [ \t]*+ ```(?:toml)? [ \t]*+ $ )
     """,
     re.VERBOSE | re.MULTILINE | re.DOTALL,
 )

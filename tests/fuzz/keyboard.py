@@ -38,6 +38,8 @@ def pastes():
         *printed.values(),
         f"pi@pi:~ $ sudo ot-ctl dataset active -x\n{digits}\nDone\npi@pi:~ $ ",
         json.dumps({"tlv": digits, "NetworkKey": "00" * 16, "ActiveTimestamp": {"Seconds": 1}}),
+        printed["listing"].replace(" ", "\xa0"),
+        "> " + printed["listing"].replace(": ", "&nbsp;| `").replace("\n", "`<br>"),
         ", ".join(f"0x{byte:02x}" for byte in bytes.fromhex(digits)),
     ]
     return [text.encode() for text in texts]

@@ -164,6 +164,11 @@ def test_what_comes_along_with_a_pasted_snippet_is_passed_over(tmp_path):
     assert load(tmp_path, PACKAGED + pasted).replication.site == "a\xa0b"
 
 
+@pytest.mark.parametrize("space", "\u2003\u2007\u2009\u200e\u202a\u2060\u3000", ids=ascii)
+def test_any_space_or_invisible_mark_may_stand_between_words(tmp_path, space):
+    assert load(tmp_path, f"{space}[srp]{space}\nmax_lease{space}={space}60{space}\n").srp.max_lease == 60
+
+
 def test_a_table_inside_a_string_is_no_table(tmp_path):
     text = '[srp]\n[replication]\nsecret = """\n[srp]\n[[["""\n# "[srp]\n[ srp ] # again\nmax_lease = 60\n'
     config = load(tmp_path, text)

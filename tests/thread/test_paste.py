@@ -1,11 +1,16 @@
 """Datasets inside what people copy them from."""
 
 import base64
+import io
 import json
+import re
+import sys
 import textwrap
+from pathlib import Path
 
 import pytest
 
+from otbr_srpl.cli import remote
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.dataset import MAX_TEXT, Dataset, DatasetError, Tlv
 from otbr_srpl.thread.paste import hexes
@@ -188,3 +193,76 @@ def test_the_work_grows_no_faster_than_the_text(monkeypatch):
     pieces = [f"{kind:02x}020510" for kind in range(256)] * 4
     refusal(" ".join(pieces))
     assert len(pieces) < len(steps) <= len(pieces) * (hexes.MAX_TLVS + 2)
+
+
+FROM_A_PAGE = (Path(__file__).parents[1] / "data" / "dataset-no-break-spaces.txt").read_text("utf-8")
+LISTING = FROM_A_PAGE.replace("\xa0", " ").replace("Home", "My Home")
+SPACES = ["\xa0", "\u202f", "\u2009", "\u2003", "\u2007", "\u3000", "&nbsp;", "&#160;", "\xc2\xa0", "\udca0"]
+
+
+def test_a_listing_from_a_web_page():
+    dataset = Dataset.from_text(FROM_A_PAGE)
+    dataset.check_joinable()
+    assert (dataset.network_name, dataset.channel, dataset.pan_id) == (b"Home", 20, 0x1234)
+    assert dataset.network_key.hex() == "a1b2c3d4e5f60718293a4b5c6d7e8f90"
+    assert dataset.security_policy.hex() == "02a0f7f8"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_that_listing_on_standard_input_as_editors_save_it(monkeypatch, encoding):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(FROM_A_PAGE.encode(encoding))))
+    assert Dataset.from_text(remote._read_input("dataset")) == Dataset.from_text(FROM_A_PAGE)
+
+
+@pytest.mark.parametrize("space", SPACES, ids=ascii)
+def test_any_space_does_for_a_space(space):
+    forms = [
+        LISTING,
+        PRINTED["listing"],
+        json.dumps(REST | {"NetworkName": "My Home"}, indent=2),
+        " ".join(textwrap.wrap(HEX, 2)),
+        ", ".join(map(str, WIRE)),
+    ]
+    for text in forms:
+        assert Dataset.from_text(text.replace(" ", space)) == Dataset.from_text(text)
+    with pytest.raises(DatasetError, match="NotFound"):
+        Dataset.from_text(PRINTED["no_dataset"].replace(" ", space))
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "> {}: {}\n",
+        "{}: {} ",
+        "{}:\xa0{}<br>",
+        "{}\xa0: {}\n",
+        "{}：{}\n",
+        "{}\t{}\n",
+        "| {} | `{}` |\n",
+        "- **{}:** {}\n",
+        "Mar 01 22:30:01 pi ot-ctl[71]: {}: {}\n",
+    ],
+    ids=ascii,
+)
+def test_a_listing_as_mails_forums_and_logs_pass_it_on(line):
+    for listing in (LISTING, PRINTED["listing"]):
+        fields = [each.strip().split(": ") for each in listing.splitlines() if ": " in each]
+        text = "".join(line.format(*field) for field in fields) + "Done"
+        assert Dataset.from_text(text) == Dataset.from_text(listing)
+
+
+def test_curly_quotes_hyphens_and_comments():
+    straight = json.dumps(REST, indent=1)
+    assert Dataset.from_text(re.sub('"(.*?)"', r"“\1”", straight)) == Dataset.from_text(straight)
+    assert Dataset.from_text(straight.replace('"', "&quot;")) == Dataset.from_text(straight)
+    assert Dataset.from_text(PRINTED["listing"].replace("Wake-", "Wake\u2011")) == MESH
+    assert Dataset.from_text(LISTING.replace(": 20", ": 20  # was 15")) == Dataset.from_text(LISTING)
+
+
+@pytest.mark.parametrize("name", ["Chez\xa0nous", "ＨＯＭＥ", "a – b", "Flat #2 *", "Channel: 5"])
+def test_a_networks_own_name_is_kept_letter_for_letter(name):
+    for text in (
+        LISTING.replace("My Home", name),
+        json.dumps(REST | {"NetworkName": name}, ensure_ascii=False),
+    ):
+        assert Dataset.from_text(text).network_name == name.encode()

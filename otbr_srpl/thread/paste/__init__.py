@@ -7,6 +7,7 @@ message quotes the paste.
 
 from __future__ import annotations
 
+import html
 import re
 import unicodedata
 
@@ -19,6 +20,9 @@ MAX_LISTED = 10
 
 # A terminal's colours and window titles, and what remains of UTF-16 and its byte-order mark read as UTF-8.
 _INVISIBLE = re.compile(r"\x1b\[[0-9;?]*[a-zA-Z]|\x1b\][^\x07\x1b\n]*\x07|[\0\ufffd\udcfe\udcff]")
+# A no-break space that was saved as UTF-8 and read as Latin-1, or the other way round.
+_MISREAD_SPACE = re.compile("\xc2\xa0|\udca0")
+_HTML = re.compile(r"&(?:nbsp|ensp|emsp|thinsp|quot|#[0-9]{2,5}|#x[0-9a-fA-F]{2,4});|<br ?/?>")
 _CLI_ERROR = re.compile(r"\bError \d{1,3}: (\w{1,32})")
 
 
@@ -29,14 +33,16 @@ def read(text: str) -> Dataset:
         raise DatasetError(Problem(cause, "paste only the part that holds it"))
     text = _visible(text)
     runs = hexes.runs(text)
-    if found := hexes.complete_datasets(runs + encodings.runs(text)) or fields.datasets(text):
+    if found := hexes.complete_datasets(runs + encodings.runs(hexes.plain(text))) or fields.datasets(text):
         return _the_one(found)
-    if problem := _tool_error(text):
+    if problem := _tool_error(hexes.plain(text)):
         raise DatasetError(problem)
     return hexes.best_guess(text, runs)
 
 
 def _visible(text: str) -> str:
+    text = _MISREAD_SPACE.sub("\xa0", text)
+    text = _HTML.sub(lambda mark: "\n" if mark[0].startswith("<") else html.unescape(mark[0]), text)
     text = "\n".join(_INVISIBLE.sub("", text).splitlines())
     return "".join(character for character in text if unicodedata.category(character) != "Cf")
 

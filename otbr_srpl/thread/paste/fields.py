@@ -9,6 +9,7 @@ from ipaddress import IPv6Network
 
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.dataset import CHANNELS, HOW_TO_GET, Dataset, DatasetError, Tlv
+from otbr_srpl.thread.paste.hexes import plain
 
 Fields = dict[str, str]
 
@@ -34,23 +35,52 @@ _FIELD = re.compile(
     r"|^[^\S\n]*([A-Za-z][\w -]{0,31}):[^\S\n]*(?=(.{0,128}))",
     re.MULTILINE,
 )
+_STRAIGHT_QUOTES = str.maketrans("“”„", '"""')
+# A listing's titles, wherever they stand: after a mail's `>` or a log's time, in a table, or all on one line.
+_TITLE = re.compile(
+    r"((?:Active|Pending)\sTimestamp|Wake.up\sChannel|Channel(?:\sMask)?|Delay|(?:Ext\s)?PAN\sID"
+    r"|Mesh\sLocal\sPrefix|Network\s(?:Key|Name)|PSKc|Security\sPolicy)(?:[*`]|[^\S\n\t]){0,32}[:|\t][*`]{0,2}"
+)
+_AFTER_VALUE = re.compile(r" (?:#|Done\b).*")
+_MARKUP = " \t*`|"
 
 
 def datasets(text: str) -> list[Dataset]:
     """Raises `DatasetError` if `text` gives a network key by name, but not the rest."""
-    return [_dataset(fields) for fields in _records(text) if "networkkey" in fields]
+    records = _records(text) or _records(_relisted(text))
+    return [_dataset(fields) for fields in records]
+
+
+def _relisted(text: str) -> str:
+    """With each of a listing's fields on a line of its own, as `ot-ctl` has them."""
+    lines = _TITLE.sub(r"\n\1:", text).split("\n")
+    return "\n".join(line.rstrip(_MARKUP).replace("`", "") for line in lines)
 
 
 def _records(text: str) -> list[Fields]:
+    """Those that have a network key."""
     records: list[Fields] = [{}]
-    for match in _FIELD.finditer(text):
+    for match in _FIELD.finditer(plain(text).translate(_STRAIGHT_QUOTES)):
         name = re.sub("[^a-z]", "", (match[1] or match[3]).lower())
         if match[2] == "null":
             continue
         if name in records[-1] and name in _READERS:
             records.append({})
-        records[-1][name] = match[2] if match[1] else match[4].strip()
-    return records
+        records[-1][name] = _network_name(match, text) if name == "networkname" else _value(match)
+    return [fields for fields in records if "networkkey" in fields]
+
+
+def _value(match: re.Match[str]) -> str:
+    return match[2] if match[1] else _AFTER_VALUE.sub("", match[4]).strip(_MARKUP)
+
+
+def _network_name(match: re.Match[str], text: str) -> str:
+    """Letter for letter. But where a page has changed the spaces before the name, it has those in it too."""
+    start, end = match.span(2 if match[1] else 4)
+    name = text[start:end]
+    if not text[match.start() : start].isascii():
+        name = re.sub(r"\s", " ", name)
+    return f'"{name[1:-1]}"' if match[1] and match[2].startswith('"') else name.strip()
 
 
 def _dataset(fields: Fields) -> Dataset:

@@ -35,7 +35,7 @@ class Run:
 
 
 def runs(text: str) -> list[Run]:
-    text = _LINE_BREAKS.sub("\n", _plain(text))
+    text = _LINE_BREAKS.sub("\n", plain(text))
     found: list[Run] = []
     end = None  # Of the word before, if that was hex.
     for word in _WORD.finditer(text):
@@ -65,7 +65,7 @@ def complete_datasets(all_runs: list[Run]) -> list[Dataset]:
 
 def best_guess(text: str, all_runs: list[Run]) -> Dataset:
     """With no complete dataset in `text`: the incomplete one that was meant, or what is wrong with it."""
-    _check_typing(_LINE_BREAKS.sub(" ", _plain(text)))
+    _check_typing(_LINE_BREAKS.sub(" ", plain(text)))
     digits = max(map(_without_strays, all_runs), key=len, default="")
     others = [word for word in _WORD.findall(_LINE_BREAKS.sub(" ", text)) if not _HEX_WORD.fullmatch(word)]
     if not digits and not others:
@@ -93,16 +93,21 @@ def _is_dataset(wire: bytes) -> bool:
     return True
 
 
-def _plain(text: str) -> str:
-    """With full-width digits and the like as ASCII. One at a time, since sorting accents is quadratic."""
+def plain(text: str) -> str:
+    """With odd spaces, full-width digits and the like as ASCII, and every character in its place.
+
+    One at a time, since sorting accents is quadratic.
+    """
     if text.isascii():
         return text
     return "".join(_ascii(character) for character in text)
 
 
 def _ascii(character: str) -> str:
-    plain = unicodedata.normalize("NFKC", character)
-    return plain if len(plain) == 1 else character
+    if unicodedata.category(character) == "Pd":
+        return "-"
+    usual = unicodedata.normalize("NFKC", character)
+    return usual if len(usual) == 1 else character
 
 
 def _search(run: Run) -> Iterator[Dataset]:
