@@ -44,7 +44,8 @@ def run_command(arguments: argparse.Namespace) -> Exit:
         settings["replication"]["secret"] = config.replication.secret and "(hidden)"
         print(json.dumps(settings, indent=2, default=str))
         return Exit.OK
-    clean = app.run(config, arguments.state_dir, functools.partial(_load_again, arguments.config, flags))
+    load_again = functools.partial(_load_again, arguments.config, flags)
+    clean = app.run(config, arguments.state_dir, load_again, config_path(arguments.config))
     return Exit.OK if clean else Exit.BUG
 
 

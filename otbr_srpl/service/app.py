@@ -27,20 +27,29 @@ from otbr_srpl.system.text import parse_endpoint
 _log = logging.getLogger(__name__)
 
 
-def run(config: Config, state_dir: Path, load_again: Callable[[], Config] | None = None) -> bool:
+def run(
+    config: Config,
+    state_dir: Path,
+    load_again: Callable[[], Config] | None = None,
+    config_file: Path | None = None,
+) -> bool:
     """Serve until told to stop, and say whether the end was clean. Raises `ServiceError` at the start.
 
-    `load_again` gives the configuration for a reload.
+    `load_again` gives the configuration for a reload, and `config_file` is the one that a backup takes.
     """
     set_up_logging(config.log.level)
     os.umask(0o077)
     secret = load_secret(config)
     with locked(state_dir):
-        return asyncio.run(_serve(config, state_dir, load_again or (lambda: config), secret))
+        return asyncio.run(_serve(config, state_dir, load_again or (lambda: config), secret, config_file))
 
 
 async def _serve(
-    config: Config, state_dir: Path, load: Callable[[], Config], secret: SecretText | None
+    config: Config,
+    state_dir: Path,
+    load: Callable[[], Config],
+    secret: SecretText | None,
+    config_file: Path | None,
 ) -> bool:
     loop = asyncio.get_running_loop()
     supervisor = Supervisor()
@@ -52,6 +61,7 @@ async def _serve(
     parts = Parts(config, state_dir, supervisor)
     logging.getLogger("otbr_srpl").addHandler(parts.events)
     commands = Commands(parts)
+    commands.config_file = config_file
     page = Page(config.http, commands)
     named = config.replication.partners if config.replication.enabled else ()
     partners = ConfiguredPartners(named, parts.mdns.lookup, parts.replicating.set_partners)
