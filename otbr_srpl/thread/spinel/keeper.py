@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from otbr_srpl.system._shortage import is_shortage
 from otbr_srpl.system.bounds import remember
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.device import Line, NetworkRadio, SerialRadio, parse_device
@@ -68,7 +69,9 @@ class Keeper:
             try:
                 async with self.connect() as (connection, dongle):
                     await until_first(connection.watch(), use(connection, dongle), self._settle(dongle))
-            except (PortError, SpinelError) as error:
+            except (PortError, SpinelError, OSError) as error:
+                if isinstance(error, OSError) and not is_shortage(error):
+                    raise
                 trouble = Problem.of(error)
                 if isinstance(error, SpinelError):
                     trouble = Problem(trouble.cause, f"reopening {self.device}")
