@@ -14,6 +14,7 @@ from ipaddress import IPv6Address
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.dataset import Dataset
 from otbr_srpl.thread.link import Datagram, FoundNetwork, LinkState, Progress, ServiceEntry
+from otbr_srpl.thread.ncp._diagnostics import NcpDiagnostics
 from otbr_srpl.thread.ncp.control import OFF, ON, TOO_OLD, Control
 from otbr_srpl.thread.ncp.joining import Joining
 from otbr_srpl.thread.netdata import NetworkData, NetworkDataError, locator
@@ -63,6 +64,7 @@ class NcpDriver(Driver):
         super().__init__(session)
         self._connection = session.connection
         self._control = Control(session.connection)
+        self.diagnostics = NcpDiagnostics(session.connection)
         self._has_services = Capability.THREAD_SERVICE in session.dongle.capabilities
         self._entries: tuple[ServiceEntry, ...] = ()
         self._state = LinkState()

@@ -8,9 +8,11 @@ import logging
 from concurrent.futures import ThreadPoolExecutor
 
 from otbr_srpl.system.files import write_private
+from otbr_srpl.thread._diagnostics import OwnRadio
 from otbr_srpl.thread.dataset import CHANNELS, Dataset
-from otbr_srpl.thread.link import Datagram, FoundNetwork, LinkState, Progress, ServiceEntry
+from otbr_srpl.thread.link import Datagram, FoundNetwork, LinkError, LinkState, Progress, ServiceEntry
 from otbr_srpl.thread.rcp import discovery
+from otbr_srpl.thread.rcp._diagnostics import CoapDiagnostics
 from otbr_srpl.thread.rcp.datasets import Datasets
 from otbr_srpl.thread.rcp.identity import FILE_NAME, Identity, Record, fingerprint
 from otbr_srpl.thread.rcp.mac import Frame
@@ -59,6 +61,8 @@ class RcpDriver(Driver):
         await self._save(node)
         node.publish(self._entries, self._loop.time())
         self._node = node
+        self.diagnostics = diagnostics = CoapDiagnostics(self)
+        node.on_management = diagnostics.received
         self._radio.receivers.append(self._received)
         tasks = [asyncio.create_task(work(node)) for work in (self._serve_radio, self._serve_disk)]
         try:
@@ -97,6 +101,15 @@ class RcpDriver(Driver):
         if self._node:
             self._node.send(datagram)
             self._radio_work.set()
+
+    def link_state(self) -> LinkState:
+        return self._node.state if self._node else LinkState()
+
+    def own_radio(self) -> OwnRadio:
+        if self._node is None:
+            raise LinkError("the dongle is not at work")
+        ext_address = self._node.interface.identity.extended_address
+        return OwnRadio(ext_address, self._radio.transmissions, self._radio.cca_failures)
 
     async def scan(self) -> list[FoundNetwork]:
         stranger = discovery.stranger(Identity().extended_address)

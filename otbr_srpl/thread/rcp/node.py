@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from ipaddress import IPv6Address
 
 from otbr_srpl.system.bounds import TokenBucket, remember
@@ -36,6 +37,8 @@ class Node:
         self.interface = Interface(identity, settings)
         self.child = Child(self.interface, datasets, key_sequence, settings.child_timeout, now)
         self.registration = Registration()
+        # Gets each management message, and says whether it has dealt with it.
+        self.on_management: Callable[[Datagram, coap.Message], bool] = lambda datagram, message: False
         self._echoes = TokenBucket(ECHO_RATE, ECHO_BURST, now)
         self._multicast_echoes: dict[tuple[IPv6Address, bytes], float] = {}
 
@@ -136,6 +139,8 @@ class Node:
                 return datagram
             request = coap.Message.from_wire(datagram.payload)
             log.debug("CoAP from %s: %s", datagram.source, request)
+            if self.on_management(datagram, request):
+                return None
             if request.is_request and request.type is coap.Type.CONFIRMABLE:
                 self.send(datagram.reply(request.acknowledge(coap.Code.NOT_FOUND).to_wire()))
         return None

@@ -30,6 +30,7 @@ class Radio:
         self.lock = asyncio.Lock()  # Held from tuning until the radio may be tuned elsewhere.
         self.tuning: Tuning | None = None  # None while it is not known.
         self.receivers: list[Receiver] = []
+        self.transmissions = self.cca_failures = 0
         self._connection = connection
         self._tx_power = tx_power
         self._values: dict[Prop, bytes] = {}
@@ -77,6 +78,8 @@ class Radio:
             answer = await self._connection.request(Command.SET, Prop.STREAM_RAW, value, TRANSMIT_TIMEOUT)
         except NoAnswerError:
             return False  # Noise took it. The connection ends by itself if that goes on.
+        self.transmissions += 1
+        self.cca_failures += answer.status == Status.CCA_FAILURE
         tried = answer.status in (Status.OK, Status.NO_ACK, Status.CCA_FAILURE)
         self._refusals = 0 if tried else self._refusals + 1
         if self._refusals >= MAX_REFUSALS:

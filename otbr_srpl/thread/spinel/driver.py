@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 from otbr_srpl.thread.link import Datagram, FoundNetwork, LinkListener, Progress, ServiceEntry
 
 if TYPE_CHECKING:
+    from otbr_srpl.thread._diagnostics import Diagnostics
     from otbr_srpl.thread.dataset import Dataset
     from otbr_srpl.thread.settings import ThreadSettings
     from otbr_srpl.thread.spinel.connection import Connection
@@ -40,6 +41,8 @@ class Session:
 
 
 class Driver(ABC):
+    diagnostics: Diagnostics | None = None
+
     def __init__(self, session: Session) -> None:
         self.session = session
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from otbr_srpl.system.problem import Problem
+from otbr_srpl.thread._diagnostics import Diagnostics
 from otbr_srpl.thread.dataset import Dataset, DatasetError
 from otbr_srpl.thread.link import (
     Datagram,
@@ -80,6 +81,11 @@ class SpinelLink(Link):
         self._command: str | None = None
         self.kind, self.device = "none", self._keeper.device
         self.state = self._complete(LinkState(problem=self._trouble))
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """The way to ask about the mesh, while a dongle is at work."""
+        return self._driver.diagnostics if self._driver else None
 
     async def run(self) -> None:
         await until_first(self._keeper.run(self._use, self._troubled), self._keep_saved())
