@@ -44,6 +44,20 @@ class DeviceWatch:
         self._registry = registry
         self._book = book
         self._overdue: set[Name] = set()
+        # While partners may yet tell of renewals: the ends of leases that have not been recorded.
+        self._unconfirmed: dict[Name, Host] | None = None
+
+    def await_partners(self) -> None:
+        """Record no silence until `confirm`: devices renew at a partner while this router is off."""
+        self._unconfirmed = {}
+
+    def confirm(self) -> None:
+        """The partners have told what they know."""
+        unconfirmed, self._unconfirmed = self._unconfirmed, None
+        if unconfirmed is not None:
+            self.next_check = 0.0
+            for host in unconfirmed.values():
+                self._expired(host, host.expires)
 
     def catch_up(self) -> None:
         """Note the leases that ended while the service was stopped."""
@@ -54,12 +68,14 @@ class DeviceWatch:
             if changes.has_removed_itself(host):
                 self._depart(host, "removed")
             else:
-                self._book.record("expired", _silence(host, host.expires), name, at=host.expires)
+                self._expired(host, host.expires)
                 self._depart(host, "expired")
 
     def check(self, now: float) -> None:
         """Note the hosts that have become overdue."""
         self.next_check = math.inf
+        if self._unconfirmed is not None:
+            return
         for host in self._registry.hosts.values():
             if not host.active:
                 continue
@@ -101,19 +117,25 @@ class DeviceWatch:
     def _arrived(self, host: Host, now: float) -> None:
         name = short_name(host.name)
         parts = [changes.records_of(host)]
+        unconfirmed = self._unconfirmed and self._unconfirmed.pop(host.name, None)
         if before := self._book.take_back(name):
-            if before.addresses and set(before.addresses) != set(map(str, host.addresses)):
+            has_moved = bool(before.addresses) and set(before.addresses) != set(map(str, host.addresses))
+            if unconfirmed and host.replicated and not has_moved:
+                return  # It has been registered all along.
+            if has_moved:
                 parts.append(f"its address was {changes.listed(before.addresses)}")
-            if before.fate == "expired":
-                silence = self._book.wall_time(host.received) - before.heard
+            if before.fate == "expired" and not unconfirmed and not _is_old_news(host, now):
+                silence = self._book.wall_time(host.received) - (before.due or before.heard)
                 parts.append(f"back after {duration(silence)} of silence")
         self._book.record("registered", "; ".join([*parts, self._origin(host, now)]), name)
 
     def _updated(self, change: Change, old: Host, new: Host, now: float) -> None:
         if self._overdue and new.name in self._overdue and new.received > old.received:
             self._overdue.discard(new.name)
-            detail = f"late, after {duration(new.received - old.received)}; {self._origin(new, now)}"
-            self._book.record("renewed", detail, short_name(new.name))
+            lateness = f"late by {duration(new.received - changes.overdue_at(old))}"
+            if _is_old_news(new, now):
+                lateness = "while this router was out of touch"
+            self._book.record("renewed", f"{lateness}; {self._origin(new, now)}", short_name(new.name))
         if changes.kind_of(change) == "renewed":
             return
         if detail := changes.differences(old, new):
@@ -139,8 +161,14 @@ class DeviceWatch:
             self._book.record("removed", "the device removed itself", name)
             self._depart(old, "removed", heard=new.received if new else now)
         elif not self._has_moved(old):
-            self._book.record("expired", _silence(new or old, now), name)
+            self._expired(new or old, now)
             self._depart(old, "expired", heard=(new or old).received)
+
+    def _expired(self, host: Host, when: float) -> None:
+        if self._unconfirmed is None:
+            self._book.record("expired", _silence(host, when), short_name(host.name), at=when)
+        else:
+            self._unconfirmed[host.name] = host
 
     def _forgotten(self, change: Change, old: Host) -> None:
         if change.cause == "replicated":
@@ -173,6 +201,7 @@ class DeviceWatch:
             source=host.source,
             replicated=host.replicated,
             key=host.key.rdata.hex(),
+            due=self._book.wall_time(changes.overdue_at(host)),
         )
         if earlier := self._book.departures.get(host_key(departure.name)):
             addresses = departure.addresses or earlier.addresses
@@ -186,6 +215,11 @@ class DeviceWatch:
         origin = f"through {self.partner_names.get(host.source, host.source)}"
         age = now - host.received
         return f"{origin}, {duration(age)} earlier" if age > _WORTH_MENTIONING else origin
+
+
+def _is_old_news(host: Host, now: float) -> bool:
+    """A partner has had this update for a while, and perhaps others before it that we never saw."""
+    return host.replicated and now - host.received > _WORTH_MENTIONING
 
 
 def _silence(host: Host, now: float) -> str:

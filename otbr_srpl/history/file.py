@@ -59,7 +59,8 @@ def _from_line(line: bytes) -> Record | None:
     try:
         ((tag, stored),) = json.loads(line).items()
         kind = _TAGS[tag]
-        values = {field.name: _checked(stored[field.name], field.type) for field in dataclasses.fields(kind)}
+        fields = [field for field in dataclasses.fields(kind) if field.name in stored]
+        values = {field.name: _checked(stored[field.name], field.type) for field in fields}
         record = kind(**values)
         if isinstance(record, Departure):
             Algorithm(Key(bytes.fromhex(record.key)).algorithm)

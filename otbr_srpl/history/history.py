@@ -41,7 +41,8 @@ class HistoryStatus(TypedDict):
 
 
 class History:
-    def __init__(self, state_dir: Path, registry: Registry) -> None:
+    def __init__(self, state_dir: Path, registry: Registry, awaits_partners: bool = False) -> None:
+        """With `awaits_partners`, no device's silence is recorded until `partners_heard`."""
         self.problem: Problem | None = None
         self._loop = asyncio.get_running_loop()
         self._path = state_dir / file.FILE_NAME
@@ -57,6 +58,8 @@ class History:
         self._departed_unsure: set[str] = set()
         self._timer: asyncio.TimerHandle | None = None
         self.devices = DeviceWatch(registry, self)
+        if awaits_partners:
+            self.devices.await_partners()
         self.devices.catch_up()
         self._arm()
         registry.subscribe(self._host_changed)
@@ -71,6 +74,10 @@ class History:
         self._write_soon(event.number, event)
         for listener in self._listeners:
             listener(event)
+
+    def partners_heard(self) -> None:
+        self.devices.confirm()
+        self._arm()
 
     def subscribe(self, listener: Callable[[Event], None]) -> None:
         self._listeners.append(listener)
@@ -183,7 +190,8 @@ class History:
             self._journal.set_clock(step, synchronised)
             for key in self._departed_unsure.intersection(self.departures):
                 departure = self.departures[key]
-                self._journal.depart(replace(departure, heard=departure.heard + step))
+                due = departure.due and departure.due + step
+                self._journal.depart(replace(departure, heard=departure.heard + step, due=due))
             self._write_all_soon()
         if synchronised:
             self._departed_unsure.clear()

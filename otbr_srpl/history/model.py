@@ -36,6 +36,7 @@ class Departure:
     source: str
     replicated: bool
     key: str  # The KEY record's data, in hex.
+    due: float = 0.0  # When its renewal should have come, or 0 if that is not known.
 
 
 @dataclass(frozen=True, slots=True)

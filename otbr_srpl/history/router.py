@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
+from otbr_srpl.system._router_id import router_id
+
 _MAX_UNPLACED = 32  # A mesh has no more routers.
 
 
@@ -14,6 +16,8 @@ class Attachment(NamedTuple):
     network: str
     leader: int | None  # Its RLOC16.
     leader_name: str | None
+    channel: int | None = None
+    partition: int | None = None
 
 
 class RouterWatch:
@@ -22,6 +26,7 @@ class RouterWatch:
         self._zone: str | None = None
         self._synchronised: set[str] = set()
         self._attachment: Attachment | None = None
+        self._last_place: Attachment | None = None  # Also while detached.
         self._conflicts: set[tuple[str, str]] = set()
 
     def zone(self, zone: str) -> None:
@@ -35,13 +40,18 @@ class RouterWatch:
         """By name. A partner that has said goodbye is no longer among them."""
         before = self._synchronised
         self._synchronised = {name for name in synchronised if synchronised[name]}
-        for name in sorted(before - self._synchronised):
-            self._record("partner", f"lost {name}" if name in synchronised else f"{name} has left")
-        for name in sorted(self._synchronised - before):
-            self._record("partner", f"synchronised with {name}")
+        known, were, are = ({*map(router_id, names)} for names in (synchronised, before, self._synchronised))
+        for name in sorted(before):
+            if router_id(name) not in are:
+                self._record("partner", f"lost {name}" if router_id(name) in known else f"{name} has left")
+        for name in sorted(self._synchronised):
+            if router_id(name) not in were:
+                self._record("partner", f"synchronised with {name}")
 
     def mesh(self, attachment: Attachment | None) -> None:
         before = self._attachment
+        if attachment:
+            self._place(attachment)
         if attachment is None:
             if before:
                 self._record("mesh", f"detached from {before.network}")
@@ -53,6 +63,17 @@ class RouterWatch:
         else:
             return  # A name that is no longer known is not news.
         self._attachment = attachment
+
+    def _place(self, new: Attachment) -> None:
+        old, self._last_place = self._last_place, new
+        if old is None or old.network != new.network:
+            return
+        if old.channel != new.channel:
+            self._record("channel", f"the mesh has moved from channel {old.channel} to {new.channel}")
+        if old.partition != new.partition:
+            self._record(
+                "partition", "this router is in another partition: the mesh has split, merged or re-formed"
+            )
 
     def _leader(self, attachment: Attachment) -> None:
         if attachment.leader is not None:
@@ -70,6 +91,6 @@ class RouterWatch:
 
 def with_last_known(names: Mapping[int, str], earlier: Mapping[int, str]) -> dict[int, str]:
     """Routers' names by RLOC16. One that is off the mesh keeps its last, which the mesh goes on naming."""
-    placed = set(names.values())
-    unplaced = [(rloc16, name) for rloc16, name in earlier.items() if name not in placed]
+    placed = set(map(router_id, names.values()))
+    unplaced = [(rloc16, name) for rloc16, name in earlier.items() if router_id(name) not in placed]
     return dict(unplaced[-_MAX_UNPLACED:]) | dict(names)

@@ -27,8 +27,8 @@ class Shared(dict):
 
 
 class Home(Bench):
-    def start(self, folder):
-        self.history = History(folder, self.registry)
+    def start(self, folder, awaits_partners=False):
+        self.history = History(folder, self.registry, awaits_partners)
         self.history._arm = lambda: None  # `wait` stands in for the timer.
         self.aliases = Aliases(Shared())
         replication = {"partners": [], "pending": [], "conflict": None}
@@ -48,6 +48,11 @@ class Home(Bench):
             due = min(end, self.registry.next_expiry() or end, self.history.devices.next_check)
             self.advance(max(0, due - self.now))
             self.history.devices.check(self.now)
+
+    def learn(self, partner, host):
+        (claim,) = partner.registry.claims_to(name(host))
+        entries = tuple(entry._replace(replicated=True) for entry in claim.entries)
+        self.registry.merge(claim._replace(entries=entries), self.now)
 
     async def device(self, text):
         return (await self.reports.look_up(text)).the_one()
@@ -83,11 +88,11 @@ async def test_a_night_of_the_kitchen_lamp(home):
     home.accept(lamp.update())
     home.accept(lamp.removal())
     instance = "node 42 in fabric 2906C908D115D362"
-    back = "its address was fd11:22::2; back after 5h of silence"
+    back = "its address was fd11:22::2; back after 3h 1m of silence"
     assert await home.told("42") == [
         ("registered", f"fd11:22::1; {instance}; from fd00::1 (udp)"),
         ("overdue", "missed its renewal; last heard 1h 59m earlier"),
-        ("renewed", "late, after 1h 59m; from fd00::1 (udp)"),
+        ("renewed", "late by 31s; from fd00::1 (udp)"),
         ("changed", "address fd11:22::2, was fd11:22::1; from fd00::1 (udp)"),
         ("overdue", "missed its renewal; last heard 1h 59m earlier"),
         ("expired", "its lease ended; last heard 2h earlier"),
@@ -191,3 +196,34 @@ async def test_a_change_of_a_service_says_what_changed(home):
     home.accept(lamp.update(services=[matter_service(42, txt=["SII=800"])._replace(port=5541)]))
     _, detail = (await home.told("lamp"))[-1]
     assert detail.startswith("changed the port, TXT of node 42 in fabric 2906C908D115D362;")
+
+
+async def test_a_router_that_was_off_blames_no_device_that_renewed_at_its_partner(home, tmp_path):
+    partner, lamp, dead = Bench(), Device("lamp"), Device("dead", ["fd11:22::2"])
+    for device in (lamp, dead):
+        home.accept(device.update())
+    await home.history.flush()
+    home.registry._listeners.clear()
+    home.advance(5 * HOUR)
+    partner.now = home.now - HOUR
+    partner.accept(lamp.update())
+
+    home.start(tmp_path, awaits_partners=True)
+    home.wait(5)
+    home.learn(partner, "lamp")
+    assert [kind for kind, _ in await home.told("dead")] == ["registered"]
+    home.history.partners_heard()
+    assert [kind for kind, _ in await home.told("lamp")] == ["registered"]
+    assert [kind for kind, _ in await home.told("dead")] == ["registered", "expired"]
+    assert await home.listed() == [("dead", "gone"), ("lamp", "present")]
+
+
+async def test_a_partners_old_news_is_no_proof_of_silence(home):
+    partner, lamp = Bench(), Device("lamp")
+    home.accept(lamp.update())
+    home.wait(5 * HOUR)
+    partner.now = home.now - HOUR
+    partner.accept(lamp.update())
+    home.learn(partner, "lamp")
+    kind, detail = (await home.told("lamp"))[-1]
+    assert kind == "registered" and "silence" not in detail

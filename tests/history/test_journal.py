@@ -195,3 +195,20 @@ def test_a_router_off_the_mesh_keeps_its_rloc16_until_it_or_another_has_a_new_on
     assert with_last_known({0x800: "b"}, earlier) == earlier
     assert with_last_known({0xC00: "a"}, earlier) == {0xC00: "a", 0x800: "b"}
     assert with_last_known({0x400: "b"}, earlier) == {0x400: "b"}
+
+
+def test_a_renamed_partner_is_the_same_partner():
+    told = []
+    watch = RouterWatch(lambda kind, detail, host=None: told.append(detail))
+    for partners in ({"pi-0a1b2c": True}, {"attic-0a1b2c": True}, {"attic-0a1b2c": False}):
+        watch.partners(partners)
+    assert told == ["synchronised with pi-0a1b2c", "lost attic-0a1b2c"]
+    assert with_last_known({0x800: "attic-0a1b2c"}, {0x400: "pi-0a1b2c"}) == {0x800: "attic-0a1b2c"}
+
+
+def test_a_new_channel_or_partition_is_told_also_across_a_detachment():
+    told = []
+    watch = RouterWatch(lambda kind, detail, host=None: told.append(kind))
+    for place in ((11, 1), (15, 1), None, (15, 2)):
+        watch.mesh(place and Attachment("Home", None, None, *place))
+    assert told == ["mesh", "channel", "mesh", "partition", "mesh"]
