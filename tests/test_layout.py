@@ -20,6 +20,7 @@ MAY_IMPORT = {
     "query": {"wire", "system", "srp", "mdns"},
     "thread": {"wire", "system"},
     "failover": {"wire", "system", "thread"},
+    "_topology": {"system", "thread"},
     "history": {"wire", "system", "srp"},
 }
 MAY_IMPORT["reports"] = set(MAY_IMPORT)

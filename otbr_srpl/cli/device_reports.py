@@ -25,7 +25,7 @@ def hosts(data: list[ListedHost]) -> Iterator[str]:
         yield "No host is registered."
         return
     rows: list[Sequence[str]] = [("NAME", "HOST", "ADDRESS", "SERVICE", "LEASE", "LAN")]
-    for host in sorted(data, key=lambda host: _ORDER[host["presence"]]):
+    for host in sorted(data, key=lambda host: 0 if host.get("cause") else _ORDER[host["presence"]]):
         columns = (
             [host["alias"] or "-"],
             [host["name"]],
@@ -37,6 +37,7 @@ def hosts(data: list[ListedHost]) -> Iterator[str]:
         rows += zip_longest(*columns, fillvalue="")
     has_aliases = any(host["alias"] for host in data)
     yield from table(row if has_aliases else row[1:] for row in rows)
+    yield from (f"{host['alias'] or host['name']}: {host['cause']}" for host in data if host.get("cause"))
 
 
 def active_hosts(data: list[ListedHost]) -> Iterator[str]:
@@ -60,7 +61,7 @@ def _with_node(instance: str) -> str:
 def _lease(host: ListedHost) -> str:
     heard = f"last heard {duration(host['age'])} ago"
     if host["presence"] == "present":
-        return duration(host["expires_in"])
+        return duration(host["expires_in"]) + (", OFF THE MESH" if host.get("cause") else "")
     if host["presence"] == "overdue":
         return f"OVERDUE, {heard}"
     if host["presence"] == "replaced":
@@ -137,6 +138,10 @@ def _lease_rows(host: Story) -> Iterator[tuple[str, str]]:
 
 def _reach_rows(host: Story) -> Iterator[tuple[str, str]]:
     advertising, replication, key = host["advertising"], host["replication"], host["key"]
+    if host.get("cause"):
+        yield "Mesh", f"DETACHED. {host['cause']}"
+    elif host.get("attached"):
+        yield "Mesh", f"a child of {host['parent']}" if host["parent"] else "a router"
     for address in host["addresses"]:
         hidden = advertising["state"] == "advertised" and address not in advertising["addresses"]
         yield "Address", address + (" (not on the LAN)" if hidden else "")

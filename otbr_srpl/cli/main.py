@@ -26,6 +26,7 @@ _MODULES = {
     "share": "_share",
     "backup": "_backup",
     "restore": "_backup",
+    "mesh": "_mesh",
 }
 _EXITS = {ConfigError: Exit.USAGE, NotRunningError: Exit.NOT_RUNNING}
 

@@ -102,6 +102,9 @@ def _build() -> tuple[argparse.ArgumentParser, list[str]]:
     leave.add_argument("--yes", action="store_true", help="do not ask first on a terminal")
     add("scan", "list the Thread networks in range", "")
     add("status", "show the state of the mesh link, replication and advertising", "", "--json")
+    summary = "show the mesh: routers, parents, links, and who is missing and why"
+    mesh = add("mesh", summary, "", "--json", "--dot | dot -Tsvg >mesh.svg")
+    mesh.add_argument("--dot", action="store_true", help="print a graph for Graphviz")
     listing = add("list", "list the registered hosts", "", "--all --json")
     listing.add_argument("--all", action="store_true", help="also hosts that are gone, and those first")
     show = add("show", "tell one device's story", "7A3F09C2D41B88E5", "fd11:22::5", "0x2A", "'Kitchen lamp'")

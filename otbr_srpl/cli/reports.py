@@ -56,7 +56,10 @@ def _service_rows(data: Status) -> _Rows:
         hosts_row += f"; {data['held_hosts']} more hold only their name"
     yield "Hosts", hosts_row
     if missing := data.get("missing_hosts"):
-        yield "Missing", f"{counted(missing, 'host')} overdue or gone; see `otbr-srpl list --all`"
+        yield (
+            "Missing",
+            f"{counted(missing, 'host')} off the mesh, overdue or gone; see `otbr-srpl list --all`",
+        )
     srp = data["srp"]
     yield "Updates", f"{srp['accepted']} accepted, {sum(srp['refused'].values())} refused"
 
@@ -125,6 +128,10 @@ def _replication_rows(replication: ReplicationStatus) -> _Rows:
     yield "Replication", _replication(replication)
     for partner in replication["partners"]:
         state = _PARTNER_STATES.get(partner["state"], partner["state"])
+        if partner.get("trusted") is False:
+            state += ", not trusted"
+        if partner.get("trusts_us") is False:
+            state += ", does not trust this router"
         yield "Partner", f"{partner['name']} at {partner['address']}: {state}"
     for router in replication["ignored"]:
         yield "Passed over", f"{router['name']}: {router['reason']}"

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+from otbr_srpl.doctor._mesh import check_mesh, with_missed_change
 from otbr_srpl.doctor.advertising import check_advertising
 from otbr_srpl.doctor.devices import check_devices
 from otbr_srpl.doctor.failover import check_failover
@@ -28,12 +29,13 @@ def examine(
         check_failover,
         check_clock,
         check_history,
+        check_mesh,
     )
     findings = [finding for check in checks for finding in check(status)]
     findings += check_devices(troubled, missing)
     findings += check_store(status["store"])
     findings += check_folder(state_dir)
-    return verdict(findings)
+    return verdict(with_missed_change(findings, status))
 
 
 def verdict(findings: list[Finding]) -> Verdict:

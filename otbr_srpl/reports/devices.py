@@ -15,6 +15,7 @@ from otbr_srpl.history.model import FATES
 from otbr_srpl.history.names import short_name
 from otbr_srpl.mdns.status import HostStatus
 from otbr_srpl.replication.report import HostReplication
+from otbr_srpl.reports._mesh_reading import NOWHERE, MeshReading
 from otbr_srpl.reports.directory import Device, Directory, registry_name
 from otbr_srpl.reports.events import PastEvent, latest, past_event
 from otbr_srpl.reports.hosts import ListedHost, RefusalView, RefusedStory, Story
@@ -45,6 +46,7 @@ class DeviceReports:
     advertising: Callable[[Name], HostStatus]
     replication: Callable[[Name], HostReplication]
     zone: Callable[[], Name]
+    mesh: Callable[[], MeshReading | None] = lambda: None
 
     def directory(self) -> Directory:
         now = time.monotonic()
@@ -57,8 +59,10 @@ class DeviceReports:
         devices = [device async for device in _paced(directory.registered(only_active=not everything))]
         if everything:
             devices += [device for device in directory.departed() if device.in_view]
-        devices.sort(key=lambda device: (not device.is_missing, device.name.lower()))
-        return [self._listed(directory, device) async for device in _paced(devices)]
+        mesh = self.mesh()
+        detached = set(mesh.detached_hosts() if mesh else ())
+        devices.sort(key=lambda each: (not (each.is_missing or each.name in detached), each.name.lower()))
+        return [self._listed(directory, device, mesh) async for device in _paced(devices)]
 
     async def troubled(self) -> list[str]:
         """The devices that are registered but not fully on the LAN."""
@@ -70,9 +74,14 @@ class DeviceReports:
                 await asyncio.sleep(0)
         return labels
 
+    def missing_names(self) -> set[Name]:
+        """Those that are off the mesh, overdue, or gone without a word."""
+        return self.directory().missing() | self._detached()
+
     async def missing(self) -> list[str]:
+        """The devices that have fallen silent, for no cause that the mesh shows."""
         directory = self.directory()
-        devices = map(directory.named, map(short_name, directory.missing()))
+        devices = map(directory.named, map(short_name, directory.missing() - self._detached()))
         return sorted([device.label async for device in _paced(devices)])
 
     async def look_up(self, text: str) -> Lookup:
@@ -94,7 +103,7 @@ class DeviceReports:
         refusals = [refusal.view(directory.now) for refusal in self.refusals.get(name, ())]
         history = self.events(device, last=_LAST_LINES)
         if device.in_view:
-            listed = self._listed(directory, device)
+            listed = self._listed(directory, device, self.mesh())
             partner = (
                 self.history.devices.partner_names.get(listed["source"]) if listed["replicated"] else None
             )
@@ -138,8 +147,13 @@ class DeviceReports:
         alias_of = functools.cache(lambda host: directory.alias_of(host) if host else None)
         return [past_event(event, alias_of(event.host), directory.wall_time) for event in events]
 
-    def _listed(self, directory: Directory, device: Device) -> ListedHost:
-        return directory.listed(device, self.advertising(_name_of(device)))
+    def _detached(self) -> set[Name]:
+        mesh = self.mesh()
+        return set(filter(None, map(registry_name, mesh.detached_hosts() if mesh else ())))
+
+    def _listed(self, directory: Directory, device: Device, mesh: MeshReading | None) -> ListedHost:
+        whereabouts = mesh.whereabouts(device.name) if mesh else NOWHERE
+        return directory.listed(device, self.advertising(_name_of(device)), whereabouts)
 
 
 def _name_of(device: Device) -> Name:

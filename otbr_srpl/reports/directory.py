@@ -11,6 +11,7 @@ from otbr_srpl.history.journal import host_key
 from otbr_srpl.history.model import Departure, Fate
 from otbr_srpl.history.names import instances_of, short_name
 from otbr_srpl.mdns.status import HostStatus
+from otbr_srpl.reports._mesh_reading import NOWHERE, Whereabouts
 from otbr_srpl.reports.hosts import ListedHost, Presence, departure_view, host_view, node_view
 from otbr_srpl.srp.model import Host
 from otbr_srpl.system.matter import MatterNode, nodes_of
@@ -101,7 +102,9 @@ class Directory:
                 names.add(key)
         return names
 
-    def listed(self, device: Device, advertising: HostStatus) -> ListedHost:
+    def listed(
+        self, device: Device, advertising: HostStatus, whereabouts: Whereabouts = NOWHERE
+    ) -> ListedHost:
         if device.host:
             view = host_view(device.host, self.now)
         else:
@@ -116,6 +119,9 @@ class Directory:
             "fate": device.fate,
             "last_addresses": list(device.addresses),
             "replaced_by": device.successor,
+            "attached": whereabouts.attached,
+            "cause": whereabouts.cause,
+            "parent": whereabouts.parent,
         }
 
     def _host_named(self, name: str) -> Host | None:

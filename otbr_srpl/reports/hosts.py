@@ -82,6 +82,9 @@ class ListedHost(HostView):
     fate: Fate | None  # Why it is not active.
     last_addresses: list[str]
     replaced_by: str | None
+    attached: bool | None  # To the mesh, as its routers say. None if that is not known.
+    cause: str | None  # Why it is not.
+    parent: str | None  # The name of its parent in the mesh.
 
 
 class Story(ListedHost):

@@ -6,6 +6,7 @@ from otbr_srpl.failover.report import FailoverStatus
 from otbr_srpl.history.history import HistoryStatus
 from otbr_srpl.mdns.status import MdnsStatus
 from otbr_srpl.replication.report import ReplicationStatus
+from otbr_srpl.reports._mesh import MeshStatus
 from otbr_srpl.reports.ports import PortInUse
 from otbr_srpl.srp.store import StoreStatus
 from otbr_srpl.system.lan import LanStatus
@@ -41,7 +42,7 @@ class Status(TypedDict):
     hosts: int
     services: int
     held_hosts: int
-    missing_hosts: int  # Overdue, or gone without a word.
+    missing_hosts: int  # Off the mesh, overdue, or gone without a word.
     srp: SrpStatus
     thread: ThreadStatus
     replication: ReplicationStatus
@@ -52,3 +53,4 @@ class Status(TypedDict):
     history: HistoryStatus
     clock: ClockStatus
     ports: list[PortInUse]
+    mesh: MeshStatus

@@ -18,6 +18,7 @@ from otbr_srpl.thread.mesh import Mesh
 from otbr_srpl.wire.name import Name, bytes_text
 
 _CONFLICT_POLL = 10.0  # Two keys' claims to a name last for days.
+_PARTNERS_PATIENCE = 120.0  # How long after the start a known partner is waited for.
 _REFUSALS_A_SECOND = 1
 _REFUSAL_BURST = 100
 _STOPPED = "stopped"
@@ -34,9 +35,11 @@ class Chronicle:
         self._watch = RouterWatch(history.record)
         self._refusals = TokenBucket(_REFUSALS_A_SECOND, _REFUSAL_BURST, asyncio.get_running_loop().time())
         self._running = False
+        self._patience: asyncio.TimerHandle | None = None
         refusals.subscribe(self._refused)
         mesh.subscribe(self._follow)
         replicating.subscribe(self._follow)
+        replicating.subscribe_news(lambda sentence: history.record("partner", sentence))
 
     def start(self) -> None:
         last = next((event for event in reversed(self._history.events()) if event.kind == "service"), None)
@@ -44,6 +47,7 @@ class Chronicle:
         after = ", after a crash or a power cut" if crashed else ""
         self._history.record("service", f"started{after}, version {__version__}")
         self._running = True
+        self._patience = asyncio.get_running_loop().call_later(_PARTNERS_PATIENCE, self._partners_heard)
         self._follow()
 
     def stop(self, failed: bool) -> None:
@@ -85,6 +89,14 @@ class Chronicle:
         self._watch.zone(str(self._replicating.zone))
         self._watch.partners({peer.name: peer.synchronised for peer in peers})
         self._watch.mesh(self._attachment())
+        if self._replicating.routine and all(peer.synchronised for peer in peers):
+            self._partners_heard()
+
+    def _partners_heard(self) -> None:
+        if self._patience:
+            self._patience.cancel()
+            self._patience = None
+            self._history.partners_heard()
 
     def _attachment(self) -> Attachment | None:
         state = self._mesh.state
@@ -93,4 +105,6 @@ class Chronicle:
         leader, name = state.leader_rloc16, None
         if leader is not None:
             name = "this router" if leader == state.rloc16 else self._replicating.names_by_rloc16.get(leader)
-        return Attachment(bytes_text(state.network_name or b""), leader, name)
+        return Attachment(
+            bytes_text(state.network_name or b""), leader, name, state.channel, state.partition_id
+        )

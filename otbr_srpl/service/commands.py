@@ -13,6 +13,7 @@ from otbr_srpl.failover.planned import DrainResult
 from otbr_srpl.history import aliases
 from otbr_srpl.replication.report import TrustResult
 from otbr_srpl.reports import targets
+from otbr_srpl.reports._mesh import MeshReport
 from otbr_srpl.reports.bug_report import BugReport, bug_report
 from otbr_srpl.reports.directory import Device
 from otbr_srpl.reports.events import PastEvent
@@ -49,6 +50,7 @@ class Commands:
             "status": self._status,
             "doctor": lambda request, emit: self.doctor(),
             "report": self._report,
+            "mesh": lambda request, emit: self.parts.map.fresh_report(),
             "list": self._list,
             "show": self._show,
             "history": self._history,
@@ -80,6 +82,9 @@ class Commands:
 
     def status(self) -> Status:
         return self.parts.status()
+
+    def mesh(self) -> MeshReport:
+        return self.parts.map.report()
 
     async def doctor(self) -> Verdict:
         devices = self.parts.devices

@@ -14,7 +14,7 @@ from otbr_srpl.mdns.settings import MdnsSettings
 from otbr_srpl.query.settings import DnsSettings
 from otbr_srpl.replication.settings import ReplicationSettings
 from otbr_srpl.service.errors import ConfigError
-from otbr_srpl.service.settings import HTTP_PORT, HttpSettings, LanSettings, LogSettings
+from otbr_srpl.service.settings import HTTP_PORT, HttpSettings, LanSettings, LogSettings, MeshSettings
 from otbr_srpl.srp.settings import DEFAULT_PORT, SrpSettings
 from otbr_srpl.system.endpoints import listening_endpoint
 from otbr_srpl.thread.settings import ThreadSettings
@@ -38,6 +38,7 @@ class Config:
     http: HttpSettings = field(default_factory=HttpSettings)
     log: LogSettings = field(default_factory=LogSettings)
     failover: FailoverSettings = field(default_factory=FailoverSettings)
+    mesh: MeshSettings = field(default_factory=MeshSettings)
 
 
 def load_config(path: Path | None, flags: Tables | None = None) -> Config:

@@ -11,6 +11,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
+from otbr_srpl.reports._paced import dumps
 from otbr_srpl.service.control_client import MAX_REQUEST, SOCKET_NAME, socket_path
 from otbr_srpl.service.errors import ServiceError
 from otbr_srpl.system.accept import accept_forever
@@ -55,15 +56,19 @@ class ControlServer:
     async def _serve(self, connection: socket.socket) -> None:
         reader, writer = await asyncio.open_unix_connection(sock=connection, limit=MAX_REQUEST)
 
-        def send(kind: str, value: object) -> None:
+        def send_text(kind: str, text: str) -> None:
             if writer.transport.get_write_buffer_size() > _MAX_UNREAD:
                 writer.transport.abort()
             elif not writer.is_closing():
-                writer.write(json.dumps({kind: value}).encode() + b"\n")
+                writer.write(f'{{"{kind}": {text}}}\n'.encode())
+
+        def send(kind: str, value: object) -> None:
+            send_text(kind, json.dumps(value))
 
         async def answer(request: Arguments) -> None:
             try:
-                send("result", await self._execute(request, lambda event: send("event", event)))
+                result = await self._execute(request, lambda event: send("event", event))
+                send_text("result", await dumps(result))
             except ServiceError as error:
                 send("error", str(error))
             except Exception as error:

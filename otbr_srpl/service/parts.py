@@ -12,6 +12,8 @@ from otbr_srpl.query.zone import Zone
 from otbr_srpl.reports.devices import DeviceReports
 from otbr_srpl.reports.ports import ports_in_use
 from otbr_srpl.reports.status import Status
+from otbr_srpl.service._mapping import MeshMap
+from otbr_srpl.service._surveying import Surveying
 from otbr_srpl.service.advertising import Advertising
 from otbr_srpl.service.chronicle import Chronicle
 from otbr_srpl.service.config import Config
@@ -51,7 +53,7 @@ class Parts:
         except StoreError as error:
             raise ServiceError(str(error)) from None
         Expiry(self.registry)
-        self.history = History(state_dir, self.registry)
+        self.history = History(state_dir, self.registry, awaits_partners=True)
         self._registrar = Registrar(self.registry, config.srp, _wall_clock)
         policy = self._registrar.policy
 
@@ -90,7 +92,11 @@ class Parts:
     def _wire_reports(self) -> None:
         refusals, replicating = self.dispatcher.refusals, self.replicating
         self.aliases = Aliases(replicating.shared)
-        self.devices = DeviceReports(
+        self.surveying = Surveying(
+            self.config.mesh, self.config.thread, self.mesh, replicating, self.registry, self.history
+        )
+        self.map = MeshMap(self.surveying, self.mesh, self.history, lambda: self.devices.directory())
+        self.devices: DeviceReports = DeviceReports(
             registry=self.registry,
             history=self.history,
             aliases=self.aliases,
@@ -98,6 +104,7 @@ class Parts:
             advertising=self.advertising.host_status,
             replication=replicating.host_status,
             zone=lambda: replicating.zone,
+            mesh=self.map.reading,
         )
         self.chronicle = Chronicle(self.history, self.aliases, self.mesh, replicating, refusals)
         self.registry.subscribe(self.chronicle.host_changed, renewals=False)
@@ -116,6 +123,7 @@ class Parts:
             self.mdns,
             self.replicating,
             self.mesh,
+            self.surveying,
         ):
             self._supervisor.spawn(part.run())
         self._supervisor.spawn(self.failover.run())
@@ -144,7 +152,7 @@ class Parts:
             "hosts": len(active),
             "services": sum(len(host.services) for host in active),
             "held_hosts": len(self.registry.hosts) - len(active),
-            "missing_hosts": len(self.devices.directory().missing()),
+            "missing_hosts": len(self.devices.missing_names()),
             "srp": {
                 **self.listeners.status(),
                 "accepted": counts["accepted"],
@@ -161,6 +169,7 @@ class Parts:
             "history": self.history.status(),
             "clock": {"synchronised": synchronised()},
             "ports": [],
+            "mesh": self.map.status(),
         }
         status["ports"] = ports_in_use(status, failover=status["failover"]["port"], page=self.page_endpoints)
         return status

@@ -43,5 +43,10 @@ class HttpSettings:
 
 
 @dataclass(frozen=True, slots=True)
+class MeshSettings:
+    survey: bool = True  # Ask the routers for their links and children.
+
+
+@dataclass(frozen=True, slots=True)
 class LogSettings:
     level: Literal["debug", "info", "warning", "error"] = "info"

@@ -69,8 +69,12 @@ class OwnRadio:
 class Diagnostics(ABC):
     """A question that a router does not answer gives None. `LinkError` says that we could not ask."""
 
-    can_ask = True
     frames_per_router = 2  # Of a sweep, for a router one hop away.
+
+    @property
+    def is_free(self) -> bool:
+        """False while a question would disturb someone."""
+        return True
 
     @abstractmethod
     async def own_radio(self) -> OwnRadio: ...

@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from resource import getpagesize
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from otbr_srpl.failover.report import FailoverStatus
+from otbr_srpl.reports._mesh import MeshStatus, WeakKind
 from otbr_srpl.reports.results import Verdict
 from otbr_srpl.reports.status import Status
 
@@ -45,7 +46,7 @@ def _families(status: Status, verdict: Verdict) -> Iterator[_Family]:
     yield _Family("uptime_seconds", "Time since the start.", status["uptime"])
     yield _Family("hosts", "Hosts with a running lease.", status["hosts"])
     yield _Family("held_hosts", "Hosts that only hold their name.", status["held_hosts"])
-    yield _Family("missing_hosts", "Hosts that are overdue, or gone without a word.", status["missing_hosts"])
+    yield _Family("missing_hosts", "Hosts that are off the mesh, overdue or gone.", status["missing_hosts"])
     yield _Family("services", "Services with a running lease.", status["services"])
     yield _Family("updates_total", "Answered updates.", _by("rcode", results.items()))
     yield _Family("dropped_updates_total", "Updates turned away unread.", srp["dropped"])
@@ -58,6 +59,8 @@ def _families(status: Status, verdict: Verdict) -> Iterator[_Family]:
     yield _Family("mdns_hosts", "Hosts by their state on the LAN.", _by("state", mdns["hosts"].items()))
     yield _Family("mdns_conflicts", "Names that another host on the LAN claims.", len(mdns["conflicts"]))
     yield from _failover_families(status["failover"])
+    if "mesh" in status:
+        yield from _mesh_families(status["mesh"])
     yield _Family("store_healthy", "1 while updates can be stored.", status["store"]["healthy"])
     yield _Family("clock_synchronised", "1 while the clock is synchronised.", status["clock"]["synchronised"])
 
@@ -71,6 +74,16 @@ def _failover_families(failover: FailoverStatus) -> Iterator[_Family]:
     yield _Family("failover_covered", "1 while devices would survive this router's death.", covered)
     yield _Family("failover_draining", "1 while this router is drained.", failover["draining"])
     yield _Family("failover_partners", "Partners that route.", _by("verdict", verdicts))
+
+
+def _mesh_families(mesh: MeshStatus) -> Iterator[_Family]:
+    roles = {"router": mesh["routers"], "child": mesh["children"]}
+    weak_points = _counted((point["kind"] for point in mesh["weak_points"]), *get_args(WeakKind))
+    yield _Family("detached_hosts", "Hosts that are off the mesh.", mesh["detached_hosts"])
+    yield _Family("mesh_surveyed", "1 while the map of the mesh is up to date.", mesh["surveyed"])
+    yield _Family("mesh_nodes", "Attached nodes.", _by("role", roles.items()))
+    yield _Family("mesh_weak_points", "Weak points of the mesh.", _by("kind", weak_points))
+    yield _Family("mesh_frames_total", "Frames that this router's survey has cost.", mesh["frames"])
 
 
 def _process_families() -> Iterator[_Family]:

@@ -1,12 +1,14 @@
 """What each path answers."""
 
-import json
 import math
 from collections.abc import Mapping
 from http import HTTPStatus
 from importlib import resources
 from typing import NamedTuple, Protocol
 
+from otbr_srpl.doctor._mesh import PRESENCE
+from otbr_srpl.reports._mesh import MeshReport
+from otbr_srpl.reports._paced import dumps
 from otbr_srpl.reports.events import PastEvent
 from otbr_srpl.reports.hosts import ListedHost
 from otbr_srpl.reports.lookup import NotFoundError
@@ -18,6 +20,9 @@ _FILES = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
     "/page.js": ("page.js", "text/javascript"),
+    "/devices.js": ("devices.js", "text/javascript"),
+    "/map.js": ("map.js", "text/javascript"),
+    "/verdict.js": ("verdict.js", "text/javascript"),
     "/nodes.js": ("nodes.js", "text/javascript"),
     "/picture.js": ("picture.js", "text/javascript"),
     "/timeline.js": ("timeline.js", "text/javascript"),
@@ -34,6 +39,8 @@ class Reader(Protocol):
     """All that the endpoint can ask of the service. Nothing here changes anything."""
 
     def status(self) -> Status: ...
+
+    def mesh(self) -> MeshReport: ...
 
     async def doctor(self) -> Verdict: ...
 
@@ -64,16 +71,20 @@ async def _get(reader: Reader, path: str, query: Mapping[str, str]) -> Response:
         return Response(HTTPStatus.OK, text, content_type)
     match path:
         case "/api/status":
-            return _json(reader.status())
+            return await _json(reader.status())
+        case "/api/mesh":
+            return await _json(reader.mesh())
         case "/api/doctor":
-            return _json(await reader.doctor())
+            return await _json(await reader.doctor())
         case "/api/hosts":
-            return _json(await reader.hosts(everything="all" in query))
+            return await _json(await reader.hosts(everything="all" in query))
         case "/api/find":
-            return _json(await reader.find(query.get("host", "")))
+            return await _json(await reader.find(query.get("host", "")))
         case "/api/history":
             since, last = _number(query, "since"), _number(query, "last")
-            return _json(await reader.history(query.get("host"), since, None if last is None else int(last)))
+            return await _json(
+                await reader.history(query.get("host"), since, None if last is None else int(last))
+            )
         case "/metrics":
             text = render_metrics(reader.status(), await reader.doctor())
             return Response(HTTPStatus.OK, text, "text/plain; version=0.0.4")
@@ -83,15 +94,16 @@ async def _get(reader: Reader, path: str, query: Mapping[str, str]) -> Response:
 
 
 def _health(verdict: Verdict) -> Response:
-    if verdict["ok"]:
+    """A watchdog must not restart the router for a device's empty battery."""
+    failures = [each for each in verdict["findings"] if each["level"] == "fail" and each["check"] != PRESENCE]
+    if not failures:
         return Response(HTTPStatus.OK, "ok\n")
-    failures = [finding for finding in verdict["findings"] if finding["level"] == "fail"]
     text = "".join(f"{failure['check']}: {failure['detail']}\n" for failure in failures)
     return Response(HTTPStatus.SERVICE_UNAVAILABLE, text)
 
 
-def _json(value: object) -> Response:
-    return Response(HTTPStatus.OK, json.dumps(value), "application/json")
+async def _json(value: object) -> Response:
+    return Response(HTTPStatus.OK, await dumps(value), "application/json")
 
 
 def _number(query: Mapping[str, str], key: str) -> float | None:

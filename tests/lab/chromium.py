@@ -52,6 +52,10 @@ class Chromium:
         self._call("POST", f"/element/{element}/clear")
         self._call("POST", f"/element/{element}/value", text=text)
 
+    def press(self, selector, keys):
+        (element,) = self._call("POST", "/element", using="css selector", value=selector).values()
+        self._call("POST", f"/element/{element}/value", text=keys)
+
     def console(self):
         return [entry["message"] for entry in self._call("POST", "/se/log", type="browser")]
 

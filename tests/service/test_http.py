@@ -116,7 +116,7 @@ def test_the_status_page(network):
         eventually(lambda: page.texts("#devices .badge") == ["gone"] + ["advertised"] * 3)
         eventually(lambda: page.texts("#events td:nth-child(2)")[0] == "expired")
         assert page.texts(".lane:has(.silence) > span") == ["silent"]
-        assert page.texts("#verdict") == ["1 device missing"]
+        assert page.texts("#verdict")[0].startswith("1 device missing, ")
         assert page.texts("img") == []
 
         page.resize(360, 740)

@@ -13,8 +13,6 @@ from otbr_srpl.thread.spinel.errors import SpinelError
 
 
 class NcpDiagnostics(Diagnostics):
-    can_ask = False
-
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
 

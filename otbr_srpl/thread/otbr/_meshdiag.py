@@ -53,6 +53,10 @@ class AgentDiagnostics(Diagnostics):
         self._state = state
         self._last: dict[int, RouterAnswer] = {}
 
+    @property
+    def is_free(self) -> bool:
+        return not has_guest(self._settings)
+
     async def own_radio(self) -> OwnRadio:
         await self._wait_for_guest()
         async with self._sessions() as cli:
@@ -144,7 +148,7 @@ class AgentDiagnostics(Diagnostics):
 
     async def _wait_for_guest(self) -> None:
         for _ in range(int(COURTESY)):
-            if not has_guest(self._settings):
+            if self.is_free:
                 return
             await asyncio.sleep(1)
 

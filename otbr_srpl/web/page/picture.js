@@ -1,5 +1,5 @@
 // The mesh on the left, the LAN on the right, and the routers between them. A phone gets a list instead.
-import { badge, byId, counted, html, svg } from "./nodes.js";
+import { badge, byId, counted, html, show, svg } from "./nodes.js";
 
 function box(x, y, height, title, lines, classes = "") {
   const clipped = (text) => (text.length > 30 ? text.slice(0, 29) + "…" : text);
@@ -85,12 +85,12 @@ function drawWide(status, all) {
       link(`M665 ${y + 33}H869`, 767, y + 24, router.lan));
   });
   byId("picture").setAttribute("viewBox", `0 0 1100 ${height + 2}`);
-  byId("picture").replaceChildren(...shapes);
+  show(byId("picture"), ...shapes);
 }
 
 function drawNarrow(all) {
   const side = (title, state) => (state ? html("div", "side", html("span", "quiet", title), badge(...state)) : "");
-  byId("routers").replaceChildren(...all.map((router) =>
+  show(byId("routers"), ...all.map((router) =>
     html("li", "", html("b", "", router.name), " ", html("span", "quiet", [router.about, router.duty].filter(Boolean).join(" · ")),
       side("Mesh", router.mesh), side("LAN", router.lan), side("Replication", router.replication))));
 }

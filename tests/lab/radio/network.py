@@ -14,6 +14,7 @@ from otbr_srpl.thread.packet import coap, ip6
 from otbr_srpl.thread.packet.packing import Tlvs
 from otbr_srpl.thread.rcp.keys import KeyRing
 from otbr_srpl.thread.rcp.mle import LeaderData
+from tests.lab.radio.floor_plan import FloorPlan, Resident
 from tests.lab.radio.router import Router
 
 # The network of tests/data/rcp-attach.json.
@@ -44,6 +45,16 @@ def make_dataset(name=None, seed=None, channel=None):
     return dataset.replace({Tlv.CHANNEL: channel.to_bytes(3)}) if channel else dataset
 
 
+def _is_diagnostic(packet):
+    """Sent to the management port of a router, or of a child of the floor plan."""
+    child_id = int(packet.destination) & 0x3FF
+    return (
+        packet.protocol == ip6.UDP
+        and not 0 < child_id < 0x100
+        and packet.to_datagram().destination_port == coap.TMF_PORT
+    )
+
+
 class Network:
     prefix = IPv6Network("fd00:db8:1::/64")
 
@@ -60,6 +71,7 @@ class Network:
         self.registrations = []  # The payload of each `a/sd`.
         self.inbox = []  # Packets for the network's other devices.
         self.commissioner = None  # See `Router` for what one is.
+        self.plan = None  # With a `FloorPlan`, the routers answer diagnostic messages.
         self.routers = []
         self._service_ids = {}
         self.add_router()
@@ -198,6 +210,8 @@ class Network:
         destination = packet.destination
         if destination == self.locator(LEADER_ALOC16):
             return self._to_leader(packet)
+        if _is_diagnostic(packet):
+            return self._diagnose(packet.to_datagram())
         served = [e.rloc16 for e in self.entries if self.anycast_address(e.service_data) == destination]
         if served:
             destination = self.locator(via if via in served else served[0])
@@ -206,6 +220,26 @@ class Network:
                 if child.valid and (destination.is_multicast or destination in router.addresses_of(child)):
                     return router.send_packet(child, packet) if router.powered else None
         return self.inbox.append(packet)
+
+    def furnish(self):
+        """Return a floor plan that has the routers so far, for more to be added to."""
+        self.plan = FloorPlan(lambda: self.air.now)
+        for router in self.routers:
+            self.plan.router(*self.plan.routers.values(), rloc16=router.rloc16, ext_address=router.address)
+        return self.plan
+
+    def _diagnose(self, datagram):
+        if self.plan is None:
+            return
+        for router in self.routers:
+            listed = self.plan.routers[router.rloc16].children
+            listed[:] = [child for child in listed if child.rloc16 & 0x100]  # Those of the plan alone.
+            for child in router.children.values():
+                if child.valid:
+                    listed.append(Resident(child.address, child.rloc16, mode=0x09, rssi=router.rssi))
+        start = self.plan.routers[int(datagram.source) & 0xFC00]
+        for reply in self.plan.replies(datagram, start):
+            self.route(ip6.Packet.from_datagram(reply))
 
     def _to_leader(self, packet):
         datagram = packet.to_datagram()

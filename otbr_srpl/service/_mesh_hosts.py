@@ -1,0 +1,50 @@
+"""Which registered host a node of the mesh is."""
+
+import asyncio
+from collections.abc import Callable, Collection, Sequence
+from ipaddress import IPv6Address
+
+from otbr_srpl.history.names import short_name
+from otbr_srpl.reports.directory import registry_name
+from otbr_srpl.srp.model import Address, Change, Host
+from otbr_srpl.srp.registry import Registry
+
+_PER_TURN = 500
+
+
+class MeshHosts:
+    def __init__(self, registry: Registry, is_mesh_address: Callable[[Address], bool]) -> None:
+        self.outdated = True
+        self._registry = registry
+        self._is_mesh_address = is_mesh_address
+        self._by_address: dict[Address, Host] = {}
+        self._by_source: dict[str, Host] = {}
+        registry.subscribe(self._changed, renewals=False)
+
+    async def refresh(self) -> None:
+        self.outdated = False
+        by_address: dict[Address, Host] = {}
+        by_source: dict[str, Host] = {}
+        hosts = sorted(self._registry.hosts.values(), key=lambda host: host.received)
+        for number, host in enumerate(hosts, 1):
+            by_address |= dict.fromkeys(filter(self._is_mesh_address, host.addresses), host)
+            if host.active and not host.replicated:
+                by_source[host.source] = host
+            if number % _PER_TURN == 0:
+                await asyncio.sleep(0)
+        self._by_address, self._by_source = by_address, by_source
+
+    def find(self, ext_address: bytes, addresses: Sequence[IPv6Address]) -> str | None:
+        """Matter names a host after its extended address. Others are known by an address of theirs."""
+        name = registry_name(ext_address.hex())
+        hosts = [self._registry.hosts.get(name) if name else None]
+        hosts += [self._by_address.get(address) for address in addresses]
+        hosts += [self._by_source.get(str(address)) for address in addresses]
+        return next((short_name(host.name) for host in hosts if host and host.active), None)
+
+    def has_others_than(self, names: Collection[str | None]) -> bool:
+        """Whether a host with an address in the mesh is none of these."""
+        return any(short_name(host.name) not in names for host in self._by_address.values())
+
+    def _changed(self, change: Change) -> None:
+        self.outdated = True
