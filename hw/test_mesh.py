@@ -88,7 +88,7 @@ def wait_cause(router, host, timeout):
     return eventually(lambda: router.host(host)["cause"], timeout, f"a cause for {host}")
 
 
-def test_the_map_is_true_and_tells_why_a_device_is_missing(bench, link, record_property):
+def test_the_map_is_true_and_tells_why_a_device_is_missing(bench, link):
     house = House(bench)
     address = house.addresses
     router = house.add_router(link)
@@ -129,17 +129,16 @@ def test_the_map_is_true_and_tells_why_a_device_is_missing(bench, link, record_p
     house.devices["battery"].power_off()
     died = time.monotonic()
     cause = wait_cause(router, house.host("battery"), CHILD_TIMEOUT + IN_TIME)
-    record_property("battery found after its parent dropped it", time.monotonic() - died - CHILD_TIMEOUT)
+    print(f"found {time.monotonic() - died - CHILD_TIMEOUT:.0f} s after its parent dropped it")
     assert "its battery may be empty" in cause
     assert router.host(house.host("battery"))["attached"] is False
 
     house.devices["hall"].power_off()
     died = time.monotonic()
     cause = wait_cause(router, house.host("door"), IN_TIME)
-    record_property("parent found after", time.monotonic() - died)
+    print(f"found {time.monotonic() - died:.0f} s after the switch")
     assert cause.startswith("Its parent, Hall bulb, went at ")
     assert "was cut off when Hall bulb went" in wait_cause(router, house.host("heater"), 5)
-    print(router.cli("mesh").stdout, router.cli("doctor", check=False).stdout, router.cli("list").stdout)
     outages = [finding["detail"] for finding in findings(router, "presence")]
     assert len(outages) == 2
     assert all(house.host(name) in outages[0] for name in ("attic", "door", "heater", "window")), outages
@@ -147,12 +146,14 @@ def test_the_map_is_true_and_tells_why_a_device_is_missing(bench, link, record_p
 
     house.devices["battery"].power_on()
     eventually(lambda: mesh(router) and told(router, "attached", house.host("battery")), IN_TIME)
-    print(router.cli("history").stdout)
 
     # Whatever we ask goes to a router's locator. The nodes' own business with their parents is MLE.
     asked = bench.tshark('coap.opt.uri_path_recon contains "/d/d" && coap.code == 2', "ipv6.dst")
     locators = {int(destination.rpartition(":")[2] or "0", 16) for (destination,) in asked}
     assert locators and locators.isdisjoint(sleepers)
+    on_the_air = len(bench.tshark('coap.opt.uri_path_recon contains "/d/d" || (coap && coap.code == 68)'))
+    reckoned = sum(each.status()["mesh"]["frames"] for each in bench.routers)
+    print(f"{on_the_air} diagnostic messages on the air, and {reckoned} frames reckoned")
     to_sleepers = " || ".join(f"wpan.dst16 == {rloc16}" for rloc16 in sleepers)
     assert bench.tshark(f"({to_sleepers}) && (coap || icmpv6)") == []
 
