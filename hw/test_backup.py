@@ -33,7 +33,8 @@ def restored_from(bench, link, file):
 def radio_address(router):
     if router.agent:
         return router.agent.cli("extaddr")[0]
-    return json.loads((router.state_dir / "rcp.json").read_text())["extended_address"]
+    stored = router.machine.run("cat", router.state_dir / "rcp.json").stdout
+    return json.loads(stored)["extended_address"]
 
 
 def test_a_restore_on_a_new_host_serves_the_same_devices_under_the_same_aliases(bench, link):

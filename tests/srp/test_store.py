@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from otbr_srpl.srp import store as store_module
-from otbr_srpl.srp.database import Database
+from otbr_srpl.srp.database import DamagedError, Database
 from otbr_srpl.srp.registrar import Registrar
 from otbr_srpl.srp.registry import Registry
 from otbr_srpl.srp.settings import SrpSettings
@@ -177,6 +177,28 @@ def test_a_failed_write_is_made_good_by_the_next(machine, monkeypatch):
         await machine.crash()
         await machine.start()
         assert machine.store.get("key") == b"value"
+        await machine.stop()
+
+    asyncio.run(story())
+
+
+def test_damage_that_shows_at_a_write_loses_nothing(machine, monkeypatch):
+    def damaged_once(database, batch, write=Database.write):
+        if not batch.whole:
+            raise DamagedError("database disk image is malformed")
+        write(database, batch)
+
+    async def story():
+        await machine.start()
+        machine.store.set("key", b"value")
+        await machine.register("lamp")
+        with monkeypatch.context() as patch:
+            patch.setattr(Database, "write", damaged_once)
+            await machine.register("plug")
+        assert machine.store.status()["set_aside"] and not machine.store.has_lost_hosts
+        await machine.crash()
+        await machine.start()
+        assert (len(machine.registry.hosts), machine.store.get("key")) == (2, b"value")
         await machine.stop()
 
     asyncio.run(story())
