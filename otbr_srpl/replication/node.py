@@ -249,7 +249,7 @@ class Node:
             return False
         if not (session.trusted or (handshake and handshake.has_our_key)):
             return False  # Anyone can say our name.
-        session.end(Ending(_TWIN, graceful=True))
+        session.end(Ending(_TWIN, graceful=True, retry_delay=self._settings.reconnect_interval, routine=True))
         if handshake is None or handshake.we_are_the_copy:
             self.on_twin(session.address)
             self._start_again("this router has a new identity", now)
@@ -393,6 +393,8 @@ class Node:
         for partner in self.directory.partners:
             if partner.is_served_by(session):
                 partner.error = None
+                for endpoint in partner.endpoints:
+                    self.refusals.pop(endpoint.address, None)
         self._note(now, "replicating with %s (%s)", self.label(session), session.dialect.name)
 
     def _ended(self, session: Session, ending: Ending, now: float) -> None:
@@ -467,7 +469,7 @@ class Node:
         self._memory.set(_DATASET_KEY, bytes([dataset_id >> 56]))
         local.state = local.state._replace(dataset_id=dataset_id)
         self.table_is_new = self.table_is_new and not known
-        if self.guard and self._settings.enabled:
+        if self.guard:
             self.guard.startup_ends()
         for partner in self.directory.partners:
             partner.followed = partner.advert and partner.advert.dataset_id
