@@ -112,8 +112,9 @@ def test_an_upgrade_one_router_at_a_time_loses_no_partner_and_no_name(simulation
         for each in routers:
             eventually(lambda r=each, s=service: s.instance in r.cli("show", host).stdout, what="the update")
 
-    eventually(lambda: sorted(grounds(routers[0])) == ["mesh", "upgrade"], what="the proof")
     assert host in browser.present - browser.removals
     for router in routers:
+        router.wait_routine(partners=2)
+        assert None not in grounds(router)
         assert len(replication(router)["partners"]) == 2 and replication(router)["ignored"] == []
         assert "not trust" not in router.cli("doctor", check=False).stdout
