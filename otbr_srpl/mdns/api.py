@@ -11,6 +11,8 @@ from ipaddress import IPv4Network
 from typing import NamedTuple
 
 from otbr_srpl.mdns import own, report, trace
+from otbr_srpl.mdns._copied import CopiedHost
+from otbr_srpl.mdns._copying import Copying, CopyListener
 from otbr_srpl.mdns.avahi import Avahi
 from otbr_srpl.mdns.avahi_config import AvahiConfig
 from otbr_srpl.mdns.engine import Engine
@@ -23,11 +25,11 @@ from otbr_srpl.mdns.settings import MdnsSettings
 from otbr_srpl.mdns.sockets import Sockets
 from otbr_srpl.mdns.status import Backend, HostStatus, MdnsStatus
 from otbr_srpl.system.bounds import TokenBucket
-from otbr_srpl.system.lan import Lan
+from otbr_srpl.system.lan import Address, Lan
 from otbr_srpl.system.netlink import Interface, Prefix
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.wire.message import Record
-from otbr_srpl.wire.name import Name
+from otbr_srpl.wire.name import DEFAULT_SERVICE_ARPA, LOCAL, Name
 
 __all__ = ["FoundService", "Mdns"]
 
@@ -66,6 +68,9 @@ class Mdns:
         self._engine.claims.is_withdrawing = self._avahi.is_withdrawing
         self._engine.claims.may_linger = self._avahi.may_linger
         self._engine.responder.avahi_lacks_pointers = lambda: self._avahi.catching_up
+        self._engine.responder.avahi_lacks_devices = self._avahi_lacks_devices
+        self._avahi_is_refilling = False
+        self.copying = Copying(self._engine, lan, self._arm)
         self._networks: set[_Network] = set()
         self._hearing = report.Hearing()
         self._neighbour_checks = TokenBucket(1, 4, self._loop.time())
@@ -101,6 +106,7 @@ class Mdns:
             self._avahi.stop()
             for outgoing in goodbyes:
                 self._send(outgoing)
+            self.copying.close()
         self._stop()
 
     def _stop(self) -> None:
@@ -182,6 +188,42 @@ class Mdns:
             _log.debug("%s answers the LAN's browses", "a partner" if table.standing_by else "this router")
             self._avahi.review()
 
+    def set_giving_way(self, giving_way: bool) -> None:
+        """While the mesh's devices may register with a stock registrar, its probes must go unanswered."""
+        if giving_way != self._engine.table.giving_way:
+            _log.debug("%s to other registrars", "giving way" if giving_way else "no longer giving way")
+            self._engine.set_giving_way(giving_way, self._loop.time())
+            self._avahi_is_refilling = not giving_way
+            self._avahi.review()
+            self._arm()
+
+    def follow_succession(self, is_on_mesh: Callable[[Name], bool], on_moved: Callable[[Name], None]) -> None:
+        """`on_moved` gets the key of each device that a stock registrar is heard to have taken."""
+
+        def moved(key: Name) -> None:
+            self._loop.call_soon(on_moved, key)
+
+        self._engine.succession.is_on_mesh = is_on_mesh
+        self._engine.succession.on_moved = moved
+
+    def set_stalled(self, addresses: frozenset[Address]) -> None:
+        """Partners whose service is frozen. Their Avahi goes on answering, with data that grows old."""
+        self._engine.set_stalled(addresses)
+
+    def copies(self) -> list[CopiedHost]:
+        """The mesh's devices that other routers advertise."""
+        return self.copying.hosts()
+
+    def copy_of(self, name: Name) -> CopiedHost | None:
+        """`name` lies under `.local.` or `default.service.arpa.`."""
+        if name.is_under(DEFAULT_SERVICE_ARPA):
+            name = name.rebase(DEFAULT_SERVICE_ARPA, LOCAL)
+        return self.copying.host(name)
+
+    def subscribe_copies(self, listener: CopyListener) -> None:
+        """Call `listener` with a copy before and after each change but of its times, and the cause."""
+        self.copying.subscribe(listener)
+
     def subscribe_conflicts(self, listener: Callable[[Name, str], None]) -> None:
         """Call `listener` with a device's key and a sentence when a conflict over a name begins or ends."""
         self._conflict_listeners.append(listener)
@@ -207,9 +249,11 @@ class Mdns:
             "hosts": claims["hosts"],
             "conflicts": claims["conflicts"],
             "avahi": None,
+            "copies": self.copying.counts(),
         }
         if self._backend != "off":
-            status["answering"] = "avahi" if self._engine.responder.delegated else "builtin"
+            delegates = self._engine.responder.delegated and not self._engine.table.giving_way
+            status["answering"] = "avahi" if delegates else "builtin"
             status["problem"] = (
                 self._link_problem()
                 or self._avahi_problem()
@@ -293,6 +337,7 @@ class Mdns:
         echo = local and self._engine.is_echo(data, origin)
         if not local and not origin.sent_to:
             self._hearing.heard = True
+            self.copying.note_traffic(now)
         elif not echo and self._sockets.takes_unicast and self._neighbour_checks.take(now):
             self._loop.call_soon(self._review_unicast)  # Another responder may have started here.
         self._engine.receive(data, origin, now, echo)
@@ -328,6 +373,10 @@ class Mdns:
             if entry.state is not State.STALE:
                 for listener in self._conflict_listeners:
                     listener(entry.claim.key, text)
+
+    def _avahi_lacks_devices(self) -> bool:
+        self._avahi_is_refilling &= self._avahi.catching_up
+        return self._avahi_is_refilling
 
     def _avahi_keys(self) -> list[Name]:
         return [*self._engine.claims.by_key, *self._engine.table.service_types()]

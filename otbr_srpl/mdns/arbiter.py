@@ -11,6 +11,8 @@
 | no TSR, our old data  | go on                            | announce again                  |
 | no TSR, other data    | conflict if it is said twice     | probe again; answer a probe     |
 
+A stock registrar that takes one of our devices over has no TSR either; `_succession` looks for that first.
+
 The draft leaves two different registrations within its tolerance unresolved. In a dispute each side probes
 just before its age ticks over, which orders them to a tenth of a second. Closer than that, the data decides.
 """
@@ -20,6 +22,7 @@ from __future__ import annotations
 import logging
 
 from otbr_srpl.mdns import trace
+from otbr_srpl.mdns._succession import Succession
 from otbr_srpl.mdns.claims import PROBE_INTERVAL, Claims
 from otbr_srpl.mdns.entry import Entry, State
 from otbr_srpl.mdns.packet import Packet
@@ -28,6 +31,7 @@ from otbr_srpl.mdns.responder import Responder
 from otbr_srpl.mdns.settings import MdnsSettings
 from otbr_srpl.mdns.sightings import QUIET_PERIOD, RecentSightings, Sighting, sightings_in
 from otbr_srpl.mdns.tsr import Order, Stamp, compare, compare_closely, sharpest_moment
+from otbr_srpl.system.lan import Address
 from otbr_srpl.wire.message import Record
 
 _DEFERRAL = 1.0  # RFC 6762 8.2
@@ -47,6 +51,8 @@ class Arbiter:
         self._claims = claims
         self._responder = responder
         self._recent = RecentSightings(settings.max_cached_records)
+        self.succession = Succession(claims)
+        self.stalled: frozenset[Address] = frozenset()  # Of partners whose Avahi outlives their service.
         claims.on_probing = self._recall
 
     def receive(self, packet: Packet, now: float) -> None:
@@ -56,6 +62,8 @@ class Arbiter:
         for key, sighting in sightings.items():
             self._recent.add(key, sighting)
             entry = self._claims.by_name.get(key)
+            if entry and self.succession.gives_way(entry, sighting, packet, now):
+                continue
             if entry and self._judge(entry, sighting, now) and entry.published:
                 self._responder.defend(entry.data.name, packet, now)
 
@@ -132,6 +140,8 @@ class Arbiter:
         """Whether it is our own past, from a reflector or from an Avahi that has not had the update yet."""
         if sighting.stamp or not foreign:
             return False
+        if sighting.source in self.stalled:
+            return True
         if now > entry.echoed + _ECHO_PAUSE:
             entry.echoes = 0
         return entry.echoes < _MAX_ECHOES and all(self._claims.past.has(record, now) for record in foreign)

@@ -39,6 +39,7 @@ _ANNOUNCE_INTERVAL = 1.1  # Over a second, so that the cache-flush bit takes eff
 _FIRST_RETRY = 2.0
 _MAX_ANNOUNCEMENT_DELAY = 5.0
 _MAX_RETIRED = 128
+_CEDED_RETRY = 30.0
 _BATCH = 128  # Names at a time, so that a thousand hosts do not overrun the receivers' buffers.
 _BATCH_INTERVAL = 0.04
 _GIVEN_UP = State.STALE, State.GONE
@@ -58,6 +59,7 @@ class Claims:
         self.links: tuple[Link, ...] = ()
         self.on_probing: Callable[[Entry, float], None] = lambda entry, now: None
         self.on_outcome: Callable[[Entry], None] = lambda entry: None  # Lost, or won after a conflict.
+        self.on_published: Callable[[Entry], None] = lambda entry: None
         # Whether Avahi may still serve a claim's old records. It would answer our goodbye with them.
         self.is_withdrawing: Callable[[Name], bool] = lambda key: False
         # Whether an Avahi that fell silent may yet wake up with them.
@@ -104,6 +106,8 @@ class Claims:
         self.by_key[key] = claim
         delay = _GATHER + (PROBE_INTERVAL if secondhand else 0)  # The router that took the update goes first.
         starting = [e for e in claim.entries if e.state in (State.STALE, State.CONFLICT)]
+        for entry in claim.entries:
+            entry.ceded = False
         for entry in starting:
             self.probe(entry, now + delay)
         for entry in starting:
@@ -116,7 +120,7 @@ class Claims:
         if claim is None or len(times) != len(claim.entries):
             return False
         for entry, received in zip(claim.entries, times, strict=True):
-            if entry.state in _GIVEN_UP:
+            if entry.state in _GIVEN_UP or entry.ceded:
                 return False
             entry.received = received
         return True
@@ -134,7 +138,7 @@ class Claims:
         """Probe for the names that we left to a proxy with the same data: it may be gone."""
         for claim in self.by_key.values():
             for entry in claim.entries:
-                if entry.state is State.STALE and not (entry.superseded or claim.entries[0].superseded):
+                if entry.state is State.STALE and not _is_superseded(entry):
                     self.probe(entry, now + _GATHER)
 
     def _take(self, claim: Claim, data: RecordSet, received: float, now: float) -> Entry:
@@ -227,7 +231,7 @@ class Claims:
         entry.left = 0 if quietly else 2
         if entry.conflicts:
             self.on_outcome(entry)
-        entry.rival, entry.conflicts = None, 0
+        entry.rival, entry.conflicts, entry.ceded = None, 0, False
         self.announce(entry, now)
         self._settle(entry.claim, now)
 
@@ -251,6 +255,13 @@ class Claims:
         self._settle(entry.claim, now)
         self.on_outcome(entry)
 
+    def cede(self, claim: Claim, rival: Address, now: float) -> None:
+        """Leave a device to a registrar without TSR. That may not keep it, so look again later."""
+        self.lose(claim.entries[0], State.STALE, rival, now)
+        for entry in self.carried_by(claim.entries[0]):
+            entry.ceded = True
+            self.schedule(entry, now + _CEDED_RETRY)
+
     def carried_by(self, entry: Entry) -> list[Entry]:
         """The entry, and its instances if it is a host."""
         entries = entry.claim.entries
@@ -264,6 +275,7 @@ class Claims:
             wanted = is_won and (entry is host or host.published)
             if wanted and not entry.published:
                 self._table.add(entry)
+                self.on_published(entry)
                 if entry.left or entry.retired:
                     self.announce(entry, now)
             elif entry.published and not wanted:
@@ -293,6 +305,9 @@ class Claims:
             if entry.state is State.CONFLICT:
                 self.probe(entry, now, confirming=True)
                 self.on_probing(entry, now)
+            elif entry.state is State.STALE:
+                if not _is_superseded(entry):
+                    self.probe(entry, now)
             elif entry.state is State.PROBING:
                 if self._step_probing(entry, now):
                     probes[entry] = None
@@ -412,6 +427,10 @@ class Claims:
         for data, _ in self._packer.responses(past_avahi, payload, now):
             for link in self.links:
                 self._send(Outward(link, data))
+
+
+def _is_superseded(entry: Entry) -> bool:
+    return entry.superseded or entry.claim.entries[0].superseded
 
 
 def _content(data: RecordSet) -> set[Record]:

@@ -59,6 +59,8 @@ class Responder:
     ) -> None:
         self.delegated: frozenset[Link] = frozenset()
         self.avahi_lacks_pointers: Callable[[], bool] = lambda: False
+        self.avahi_lacks_devices: Callable[[], bool] = lambda: False
+        self.prefers_unicast = False  # Wherever the querier allows it, however stale the link's caches are.
         self.standby = Standby()
         self.dropped = 0
         self._table = table
@@ -103,6 +105,7 @@ class Responder:
                 continue
             for answer in self._table.find(question.name, question.rtype):
                 unicast = _by_unicast(answer, packet.origin, asks_for_unicast(question))
+                unicast |= self.prefers_unicast and asks_for_unicast(question) and packet.origin.on_link
                 found[answer] = found.get(answer, True) and unicast
         return found
 
@@ -221,7 +224,7 @@ class Responder:
     def _is_ours_to_give(self, answer: Answer, link: Link) -> bool:
         if link not in self.delegated or not self._table.is_avahis(answer):
             return True
-        return answer.is_browsed and self.avahi_lacks_pointers()
+        return (answer.is_browsed and self.avahi_lacks_pointers()) or self.avahi_lacks_devices()
 
     def _drop_known(self, answers: dict[Answer, bool], known: Iterable[Record]) -> None:
         """7.1. Of a unique RRset all must be known, since all is sent."""

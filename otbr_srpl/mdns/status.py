@@ -1,6 +1,6 @@
 """What `status` and `show` are told about advertising. Each serialises as it stands."""
 
-from typing import Literal, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 from otbr_srpl.system.problem import Problem
 
@@ -32,6 +32,11 @@ class AvahiCounts(TypedDict):
     calls: int
 
 
+class CopyCounts(TypedDict):
+    hosts: int  # Those that other routers advertise for the mesh.
+    answering: int  # Of those, while their routers are silent.
+
+
 class MdnsStatus(Summary):
     backend: Backend  # Never "auto".
     answering: Literal["avahi", "builtin"] | None
@@ -42,3 +47,4 @@ class MdnsStatus(Summary):
     unicast_queries: bool
     dropped_queries: int
     avahi: AvahiCounts | None
+    copies: NotRequired[CopyCounts]

@@ -74,6 +74,7 @@ class Table:
         self._ttls: dict[bytes, Counter[int]] = {}  # Of the instances, by service type.
         self._commissioning: set[Entry] = set()
         self.standing_by = False  # A partner answers browses.
+        self.giving_way = False  # Devices may register with a registrar that is no partner.
 
     def add(self, entry: Entry) -> None:
         data = entry.data
@@ -100,7 +101,9 @@ class Table:
         self._on_change(entry.claim.key)
 
     def is_avahis(self, answer: Answer) -> bool:
-        """Whether Avahi is to have it. It can neither wait for a partner nor pack for CHIP."""
+        """Whether Avahi is to have it. It cannot wait for a partner, let a probe pass, or pack for CHIP."""
+        if self.giving_way:
+            return False
         if answer.is_browsed and self.standing_by:
             return False
         if answer.is_commissioning and self._is_crowded:
