@@ -170,7 +170,10 @@ def test_a_firewall_does_not_cost_a_working_device(bench):
 
 
 def test_a_second_host_beside_home_assistant(bench):
-    """Home Assistant's add-on is a stock agent that nothing can be installed beside."""
+    """Home Assistant's add-on is a stock agent that nothing can be installed beside.
+
+    Here the second host takes the registrations; test_giving_way.py has it stand by, as it does by default.
+    """
     bench.containers = True
     home_assistant = bench.router("otbr", start=False)
     home_assistant.agent.attach(bench.dataset)
@@ -179,7 +182,7 @@ def test_a_second_host_beside_home_assistant(bench):
     lamp.register(host, service)
     assert agent_lists(home_assistant, host)
 
-    second = bench.router("rcp")
+    second = bench.router("rcp", config='[thread]\nregistrar = "always"\n')
     second.wait_listed(host, 180)
     assert second.thread["registrars"] == ["this router"]
     eventually(lambda: f"0x{home_assistant.agent.cli('rloc16')[0]}" in second.thread["border_routers"])

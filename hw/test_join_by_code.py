@@ -56,7 +56,7 @@ def test_a_router_joins_by_a_hubs_code(bench, link):
     assert "the code is wrong" in refusal(router, OTHER_CODE)
     result = router.cli("join", "--code", "-", input="966-903 315\r\n")
     assert "the code is used up" in result.stdout
-    router.wait_published()
+    eventually(lambda: router.thread["standing_by"], what="the router to stand by for the hub")
     assert router.thread["network_name"] == bench.leader.value("networkname")
     assert key_state(hub) == "Stopped"
     assert "has expired, or has been used" in refusal(router, CODE)

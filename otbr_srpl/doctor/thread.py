@@ -34,6 +34,9 @@ def check_thread(status: Status) -> Iterator[Finding]:
         place += f", led by {thread['leader']}"
     yield Finding("attachment", "ok", place)
     yield _entry(thread, status["uptime"])
+    if stalled := thread.get("stalled"):
+        detail = f"the service on {in_words(stalled)} does not answer, so this router takes its devices"
+        yield Finding("entry", "warn", detail, "run `systemctl restart otbr-srpl` there")
     if thread["border_routers"]:
         routers = in_words(thread.get("routed_by") or thread["border_routers"])
         yield Finding("routing", "ok", f"routed to the LAN by {routers}")
@@ -48,8 +51,10 @@ def _entry(thread: ThreadStatus, uptime: int) -> Finding:
     whom, why = thread["clients_pick"], thread["why"]
     if thread["problem"]:
         return from_problem("entry", "warn" if whom in ("partner", "other") else "fail", thread["problem"])
-    if whom in ("us", "partner"):
+    if whom in ("us", "partner") or (whom == "other" and thread.get("deferring")):
         return Finding("entry", "ok", why)
+    if whom == "nobody" and thread.get("deferring"):
+        return Finding("entry", "note", "another border router is given a few seconds to start its registrar")
     if whom == "nobody":
         level: Level = "warn" if uptime < SETTLING else "fail"
         return Finding("entry", level, why, "wait a few seconds; if it stays, mend the other findings")

@@ -1,6 +1,8 @@
 """The advertising proxy: the registry's hosts as mDNS records."""
 
 import functools
+import logging
+import math
 import time
 from collections.abc import Iterator
 from ipaddress import IPv6Network
@@ -20,6 +22,10 @@ from otbr_srpl.wire.rdata import Srv
 
 _LONG_AGO = -2.0 * MAX_AGE  # An age in doubt goes out as the greatest, so that it beats nobody's.
 _OWN_PAST_KEY = "own_mdns_records"
+_COPIES_KEY = "copies"
+_SETTLED = 2.0  # For the link to say that the devices are ours after all.
+
+_log = logging.getLogger(__name__)
 
 
 class Advertising:
@@ -31,8 +37,14 @@ class Advertising:
         self._withheld: frozenset[IPv6Network] = frozenset()  # Both of the above.
         self._partners = 0
         self._partners_ahead = 0
+        self._giving_way_since = math.inf
+        self.copying = mdns.copying
+        self.has_mdns = mdns.settings.backend != "off"
+        mdns.follow_succession(self._is_on_mesh, self._moved)
         if store:
             mdns.keep_own_past(store.get(_OWN_PAST_KEY), functools.partial(store.set, _OWN_PAST_KEY))
+        if store and self.has_mdns:
+            mdns.copying.keep(store.get(_COPIES_KEY), functools.partial(store.set, _COPIES_KEY))
         for claim in registry.claims():
             mdns.recall(self._ended_records(claim, time.monotonic()))
         for host in registry.hosts.values():
@@ -71,6 +83,25 @@ class Advertising:
         self._partners_ahead = count
         self._mdns.set_rank(self._partners, self._partners_ahead)
 
+    def set_giving_way(self, giving_way: bool) -> None:
+        """Whether the mesh's devices may be registering with a registrar that is no partner."""
+        self._giving_way_since = min(self._giving_way_since, time.monotonic()) if giving_way else math.inf
+        self._mdns.set_giving_way(giving_way)
+
+    def set_stalled(self, addresses: frozenset[Address]) -> None:
+        self._mdns.set_stalled(addresses)
+
+    def _is_on_mesh(self, name: Name) -> bool:
+        host = self._registry.hosts.get(name)
+        return host is not None and (host.replicated or host.source.endswith("(mesh)"))
+
+    def _moved(self, name: Name) -> None:
+        """Its lease here would run on, and bring it back after it has removed itself there."""
+        host, now = self._registry.hosts.get(name), time.monotonic()
+        if host and max(host.received, self._giving_way_since) < now - _SETTLED:
+            _log.info("%s has registered with another border router", name)
+            self._registry.release(name, now)
+
     def host_status(self, name: Name) -> HostStatus:
         status = self._mdns.host_status(name)
         host = self._registry.hosts.get(name)
@@ -100,6 +131,8 @@ class Advertising:
             same_records = change.times_only or self._same_records(old, new)
             if same_records and self._mdns.renew(new.name, _times(new)):
                 return
+        if new and not new.active and change.cause == "update":
+            self.copying.drop(_on_lan(new.name), "removed")
         # Only an update of the device's own dates a removal.
         updated_at = None
         if new and (old is None or new.received != old.received):

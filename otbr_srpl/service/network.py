@@ -7,6 +7,7 @@ from ipaddress import IPv6Network
 from typing import NamedTuple
 
 from otbr_srpl.history.router import with_last_known
+from otbr_srpl.service._giving_way import GivingWay
 from otbr_srpl.service.advertising import Advertising
 from otbr_srpl.service.replicating import Replicating
 from otbr_srpl.srp.registry import Registry
@@ -70,12 +71,14 @@ class Network:
         self._advertising = advertising
         self._relieved = False
         self._names: dict[int, str] = {}  # Of the routers, by RLOC16.
+        self._giving_way = GivingWay(mesh, replicating, advertising, self._offer)
         self._identity = _stored_identity(store)
         mesh.has_had_network = self._identity is not None
         self._apply(self._identity if has_link else None)
         if self._identity:
             advertising.set_mesh_local_prefix(self._identity.mesh_local_prefix)
         mesh.subscribe(self._link_changed)
+        mesh.subscribe(self._offer)
         replicating.subscribe(self._offer)
         store.subscribe(self._offer)
         self._offer()
@@ -108,6 +111,7 @@ class Network:
         if old and not (new and new.extended_pan_id == old.extended_pan_id):
             _log.info("dropping the %d hosts of %s", len(self._registry.hosts), bytes_text(old.name))
             self._registry.clear(time.monotonic())
+            self._advertising.copying.clear()
             self._names = {}
         if new:
             self._advertising.set_mesh_local_prefix(new.mesh_local_prefix)
@@ -130,9 +134,13 @@ class Network:
         self._advertising.set_partners_prefixes(replicating.mesh_local_prefixes)
         self._names = with_last_known(replicating.names_by_rloc16, self._names)
         names = tuple(sorted(self._names.items()))
-        offer = Offer(replicating.sequence, replicating.partner_rloc16s, replicating.table_is_new, names)
+        lost_hosts = self._store.has_lost_hosts and not replicating.synchronised_partners
+        table_is_new = replicating.table_is_new or lost_hosts
+        offer = Offer(replicating.sequence, replicating.partner_rloc16s, table_is_new, names)
+        offer = self._giving_way.complete(offer)
         able = replicating.routine and self._store.healthy and not self._relieved
         self._mesh.offer(offer if able else None)
+        self._giving_way.follow(has_mesh=bool(self._identity or replicating.mesh_local_prefixes))
 
 
 def _stored_identity(store: Store) -> Identity | None:

@@ -213,6 +213,10 @@ class Registry:
                 self._put(self._append(claim, forgotten, now), now, "forgotten")
         return True
 
+    def release(self, name: Name, now: float) -> None:
+        """Drop a host on this router only: it has registered with a registrar that is no partner."""
+        self._settle(name.key, [], now, "forgotten")
+
     def clear(self, now: float, keep_own: bool = False) -> None:
         """Drop everything, on this router only. `keep_own` spares the hosts that last registered here."""
         for key, claims in list(self._claims.items()):

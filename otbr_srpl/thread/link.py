@@ -121,6 +121,9 @@ class Link(ABC):
     def surrender(self) -> None:  # noqa: B027 (only a link with a radio of its own has anything to do)
         """Before `run` is cancelled: otbr-agent may have taken the radio, which must hear no more from us."""
 
+    def keep_registrar_off(self, wanted: bool) -> None:  # noqa: B027 (only otbr-agent has one)
+        """Keep the node's own SRP server off even without entries of ours, so that no device picks it."""
+
     async def is_alone(self) -> bool:
         """Whether this node has no neighbour. One that can lead "attaches" to itself with any key."""
         return False

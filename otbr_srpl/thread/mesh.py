@@ -19,7 +19,7 @@ from otbr_srpl.thread.dataset import Dataset, DatasetError
 from otbr_srpl.thread.link import Datagram, FoundNetwork, Link, LinkError, LinkKind, LinkState, Progress
 from otbr_srpl.thread.netdata import NetworkData, NetworkDataError
 from otbr_srpl.thread.otbr import setup
-from otbr_srpl.thread.policy import Offer, Policy
+from otbr_srpl.thread.policy import Decision, Offer, Policy
 from otbr_srpl.thread.registrars import DNS_PORT, endpoint_of, reached
 from otbr_srpl.thread.report import ThreadStatus, is_published, report
 from otbr_srpl.thread.settings import ThreadSettings
@@ -82,6 +82,11 @@ class Mesh:
     def network_data(self) -> NetworkData:
         """The leader's Network Data, parsed: the last good copy."""
         return self._data
+
+    @property
+    def decision(self) -> Decision:
+        """What the policy wants in Network Data, and why."""
+        return self._policy.decision
 
     def subscribe(self, callback: Callable[[], None]) -> None:
         """Call `callback` after `state` changed."""
@@ -329,8 +334,10 @@ class Mesh:
         if not self._pending:
             self._settled = now
         self._pending = decision.reason == "serving" and not published
-        if published or decision.reason in ("foreign", "enough", "full"):
+        if published or decision.reason in ("foreign", "enough", "full", "deferring"):
             self._log_once(published, decision.reason)
+        if self._link and decision.reason != "detached":
+            self._link.keep_registrar_off(decision.reason == "deferring")
         if self._link and decision.entries != before.entries:
             _log.debug("entries wanted in Network Data: %d (%s)", len(decision.entries), decision.reason)
             self._link.publish(decision.entries)

@@ -8,6 +8,8 @@ silences the mesh, and one from a registrar that does not share our table splits
   its entries stay, because a partner that died is no reason to leave the mesh without a registrar.
 - Where port 53 is not ours, the anycast entry only serves to obtain a locator. A preferred entry then sends
   clients to another port of that locator. The first must never stand without the second for long.
+- A partner whose service has stalled leaves its entries standing, and they are outranked; see `_rescue`.
+- A router without a partner leaves the registrations to a stock registrar; see `_deferring`.
 """
 
 from __future__ import annotations
@@ -17,6 +19,7 @@ import random
 from dataclasses import dataclass
 from typing import Literal
 
+from otbr_srpl.thread._deferring import Deferring, Others, Rivals
 from otbr_srpl.thread.link import LinkState, ServiceEntry
 from otbr_srpl.thread.netdata import MAX_SIZE, NetworkData, locator
 from otbr_srpl.thread.registrars import (
@@ -44,11 +47,14 @@ TAKEOVER_JITTER = 3.5  # As OpenThread's publisher, so that routers on standby d
 DETACHED_TIME = 30.0  # After longer than this away, look at the mesh before publishing again.
 VANISH_TIME = 5.0  # How long an entry stays away for clients to notice.
 PAIR_TIMEOUT = 40.0  # Stock routers take up to 31 s to withdraw their entries and free that room.
+PARTNER_MEMORY = 300.0  # A partner that is back by then, as from a reboot, has moved no device.
 RETRY_DELAYS = (60.0, 300.0, 1800.0)
 
 _ANYCAST_SIZE, _PREFERRED_SIZE, _UNICAST_SIZE, _SERVER_SIZE = 6, 23, 5, 4  # With their TLV headers.
 
-Reason = Literal["serving", "unable", "detached", "firmware", "foreign", "enough", "vanishing", "full"]
+Reason = Literal[
+    "serving", "unable", "detached", "firmware", "foreign", "enough", "vanishing", "full", "deferring"
+]
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,6 +65,9 @@ class Offer:
     partner_rloc16s: frozenset[int] = frozenset()
     table_is_new: bool = False
     names: tuple[tuple[int, str], ...] = ()  # Partners' RLOC16s and names, for reports.
+    has_partner: bool = False  # With a radio or without.
+    stalled_rloc16s: frozenset[int] = frozenset()  # Of partners whose service is killed or frozen.
+    others: Others = "silent"
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,6 +110,9 @@ class Policy:
         self._unpaired_since: float | None = None
         self._retry = -math.inf
         self._failures = 0
+        self.stalled: set[int] = set()  # The partners whose entries are being outranked.
+        self._deferring = Deferring()
+        self._partner_seen = -math.inf
 
     def decide(self, state: LinkState, data: NetworkData, offer: Offer | None, now: float) -> Decision:
         """Call this after each change of the arguments, and at the last decision's `wake`."""
@@ -122,6 +134,8 @@ class Policy:
         self.registrars = registrars = find_registrars(data, state.mesh_local_prefix)
         self.friends &= {registrar.rloc16 for registrar in registrars}
         self.friends |= {state.rloc16, *(offer.partner_rloc16s if offer else ())}
+        self.stalled = _stalled(registrars, offer) - {state.rloc16} if offer else set()
+        self.friends |= self.stalled
         self._note_own(state.rloc16, now)
         foreign = [r for r in registrars if r.kind != "unicast" and r.rloc16 not in self.friends]
         if not foreign:
@@ -165,13 +179,52 @@ class Policy:
                 return Decision("foreign", wake=self._takeover)
             self._takeover = None
 
+        if not view.foreign:
+            defers, wake = self._defer(view)
+            if defers:
+                return Decision("deferring", wake=wake)
+
         entry = anycast_entry(sequence)
+        if self.stalled:
+            return Decision("serving", (entry, *self._rescue(view)), wake)
         servers = [r for r in view.registrars if r.entry.service_data == entry.service_data]
         if self._enough(view, [r for r in servers if r.rloc16 in view.offer.partner_rloc16s], entry):
             return Decision("enough")
         if view.state.holds_dns_port or outbidding:
             return self._paired(view, entry, servers, wake)
         return Decision("serving", (entry,), wake)
+
+    def _defer(self, view: _View) -> tuple[bool, float | None]:
+        """Whether to leave the registrations to a stock registrar, and when to ask again."""
+        partners = self.friends - {view.rloc16}
+        shares_entry = any(r.rloc16 in partners and r.kind != "unicast" for r in view.registrars)
+        if view.offer.has_partner or shares_entry:
+            self._partner_seen = math.inf
+        else:
+            self._partner_seen = min(self._partner_seen, view.now)
+        if self._settings.registrar == "always" or self._settings.outbid:
+            return False, None
+        if view.now < (lone_from := self._partner_seen + PARTNER_MEMORY):
+            return False, lone_from if lone_from < math.inf else None
+        rivals = Rivals(
+            registrars=frozenset(r.rloc16 for r in view.registrars) - {view.rloc16},
+            border_routers=routing_routers(view.data) - {view.rloc16},
+            on_lan=view.offer.others,
+        )
+        is_listed = any(r.rloc16 == view.rloc16 and r.entry in self.decision.entries for r in view.registrars)
+        return self._deferring.decide(rivals, is_listed, view.now)
+
+    def _rescue(self, view: _View) -> list[ServiceEntry]:
+        """Preferred entries that name this router alone, in place of the one that names the locator.
+
+        A client keeps a preferred entry for as long as anybody lists it. But OpenThread's publisher, which
+        holds the stalled partner's, withdraws it once it sees two of a higher version.
+        """
+        assert view.state.mesh_local_prefix is not None
+        address = locator(view.state.mesh_local_prefix, view.rloc16)
+        rescuers = {r.rloc16 for r in view.registrars if r.kind == "preferred" and r.version}
+        versions = (1,) if rescuers - self.stalled - {view.rloc16} else (1, 2)
+        return [preferred_entry(address, self._port(view.offer), version) for version in versions]
 
     def _paired(
         self, view: _View, anycast: ServiceEntry, servers: list[Registrar], wake: float | None
@@ -182,7 +235,9 @@ class Policy:
         entries: tuple[ServiceEntry, ...] = (anycast,)
         pointing: list[Registrar] = []
         if servers:
-            preferred = preferred_entry(servers[0].address, self._port(view.offer))
+            # otbr-agent's publisher would not add an entry of version 0 beside two of the other vendor's.
+            version = int(self._settings.outbid and any(rival.kind == "preferred" for rival in view.foreign))
+            preferred = preferred_entry(servers[0].address, self._port(view.offer), version)
             pointing = [r for r in view.registrars if r.entry == preferred]
             if not self._enough(
                 view, [r for r in pointing if r.rloc16 in view.offer.partner_rloc16s], preferred
@@ -262,6 +317,17 @@ class Policy:
 def port_for(settings: ThreadSettings, sequence: int) -> int:
     """Where devices write if not to port 53."""
     return settings.port or FIRST_PORT + sequence
+
+
+def routing_routers(data: NetworkData) -> frozenset[int]:
+    """The nodes that publish a route to the LAN, as every border router with a plain registrar does."""
+    return frozenset(route.rloc16 for route in data.routes if not route.nat64)
+
+
+def _stalled(registrars: list[Registrar], offer: Offer) -> set[int]:
+    """Only with our own entry: another vendor's router may have drawn a former partner's RLOC16."""
+    ours = anycast_entry(offer.sequence)
+    return {r.rloc16 for r in registrars if r.rloc16 in offer.stalled_rloc16s and r.entry == ours}
 
 
 def _rank(rloc16: int) -> tuple[bool, int]:

@@ -36,8 +36,8 @@ def anycast_entry(sequence: int) -> ServiceEntry:
     return ServiceEntry(ANYCAST + bytes([sequence]))
 
 
-def preferred_entry(address: IPv6Address, port: int) -> ServiceEntry:
-    return ServiceEntry(UNICAST + address.packed + port.to_bytes(2))
+def preferred_entry(address: IPv6Address, port: int, version: int = 0) -> ServiceEntry:
+    return ServiceEntry(UNICAST + address.packed + port.to_bytes(2) + (bytes([version]) if version else b""))
 
 
 def unicast_entry(address: IPv6Address, port: int) -> ServiceEntry:

@@ -52,6 +52,8 @@ class Report(TypedDict):
     border_routers: list[str]
     routed_by: list[str]
     problem: str | None
+    deferring: NotRequired[bool]  # It has no partner, and leaves the registrations to a stock registrar.
+    stalled: NotRequired[list[str]]  # The partners whose service does not answer, and whose entry stands.
 
 
 class ThreadStatus(Report):
@@ -67,6 +69,7 @@ _SILENT_BECAUSE = {
     "foreign": "this router stands by, since it does not replicate with that registrar",
     "enough": "this router stands by, since Network Data lists enough registrars",
     "vanishing": "this router's entry stays away for a moment, so that devices register again",
+    "deferring": "this router stands by, so that its own death would cost nothing",
     "full": "Network Data has no room for this router's entries",
 }
 
@@ -114,7 +117,9 @@ def report(state: LinkState, data: NetworkData, policy: Policy, overdue: bool) -
         "leader_rloc16": _hex16(state.leader_rloc16),
         "leader": leader,
         "published": published,
-        "standing_by": policy.decision.reason in ("foreign", "enough"),
+        "standing_by": policy.decision.reason in ("foreign", "enough", "deferring"),
+        "deferring": policy.decision.reason == "deferring",
+        "stalled": _servers(policy.stalled, state, policy),
         "clients_pick": whom,
         "registrar": registrar,
         "registrars": registrars,
@@ -174,7 +179,8 @@ def _name(rloc16: int, state: LinkState, policy: Policy) -> str:
 
 def _server(rloc16: int, state: LinkState, policy: Policy) -> str:
     if rloc16 == state.rloc16 and _owner(rloc16, state, policy) == "other":
-        return "otbr-agent's own server" if state.holds_dns_port else "this router"
+        is_plain = all(r.kind == "unicast" for r in policy.registrars if r.rloc16 == rloc16)
+        return "otbr-agent's own server" if state.holds_dns_port and is_plain else "this router"
     return _name(rloc16, state, policy)
 
 

@@ -40,6 +40,9 @@ class ThreadSettings:
     max_reassemblies: int = 64
     max_send_queue: int = 256
 
+    # "auto" leaves the registrations to another border router while this one has no partner.
+    registrar: Literal["auto", "always"] = "auto"
+
     def __post_init__(self) -> None:
         for key, (low, high) in _RANGES.items():
             value = getattr(self, key)

@@ -18,6 +18,7 @@ from pathlib import Path
 from otbr_srpl.system.files import write_private
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.link import THREAD_ENTERPRISE_NUMBER, LinkError, ServiceEntry
+from otbr_srpl.thread.otbr import _publisher
 from otbr_srpl.thread.otbr.cli import AgentAbsent, Cli, CommandError, Interrupted, session
 from otbr_srpl.thread.otbr.setup import socket_path
 from otbr_srpl.thread.registrars import ANYCAST, UNICAST, endpoint_of, is_service_locator
@@ -227,12 +228,13 @@ async def _local_entries(cli: Cli) -> list[ServiceEntry]:
 
 async def _set_entries(cli: Cli, entries: Sequence[ServiceEntry]) -> None:
     # The agent has locators for only its first one or two services: the anycast entry is first in, last out.
+    await _publisher.unpublish(cli, entries)
     present = await _local_entries(cli)
     for entry in reversed(present):
         if entry not in entries:
             await cli(f"service remove {THREAD_ENTERPRISE_NUMBER} {entry.service_data.hex()}")
     for entry in entries:
-        if entry not in present:
+        if entry not in present and not await _publisher.publish(cli, entry):
             data = f"{entry.service_data.hex()} {entry.server_data.hex()}".strip()
             await cli(f"service add {THREAD_ENTERPRISE_NUMBER} {data}")
     await cli("netdata register")  # Also for a retry: by itself the agent tries again after five minutes.

@@ -72,7 +72,8 @@ class OtbrLink(Link):
         self._blind = True  # The agent's state cannot be read.
         self._in_ncp_mode = False
         self._wanted: tuple[ServiceEntry, ...] = ()
-        self._applied: tuple[int, tuple[ServiceEntry, ...]] | None = None  # To which agent, and what.
+        self._registrar_off = False  # Also while nothing is wanted.
+        self._applied: tuple[int, tuple[ServiceEntry, ...], bool] | None = None  # To which agent, and what.
         self._retry_at, self._retry_delay = 0.0, FIRST_RETRY
         self._trouble: str | None = None
         self._refusal = -math.inf, ""  # Until when to publish nothing after the agent refused, and why.
@@ -126,8 +127,13 @@ class OtbrLink(Link):
         self._wanted = entries
         self._hurry()
 
+    def keep_registrar_off(self, wanted: bool) -> None:
+        if wanted != self._registrar_off:
+            self._registrar_off = wanted
+            self._hurry()
+
     async def withdraw(self) -> None:
-        self._wanted = ()
+        self._wanted, self._registrar_off = (), False
         if self._job:
             self._job.cancel()
         async with self._turn:
@@ -137,7 +143,7 @@ class OtbrLink(Link):
             except LinkError as error:
                 _log.error("cannot hand SRP back: %s; then run `otbr-srpl hand-back`", error)
                 return
-            self._applied = self.generation, ()
+            self._applied = self.generation, (), False
             await self._until_gone(held)  # Updates can arrive until the leader has spread the news.
 
     def send(self, datagram: Datagram) -> None:
@@ -260,7 +266,8 @@ class OtbrLink(Link):
         if entries and self._check:
             entries, obstacle = await self._past_firewall(entries, self._check)
         now = self._loop.time()
-        target = self.generation, entries
+        registrar_off = bool(entries) or self._registrar_off
+        target = self.generation, entries, registrar_off
         if target == self._applied and not (self._seen.attached and set(entries) - set(self._listed())):
             self._retry_at, self._retry_delay, self._trouble = now + FIRST_RETRY, FIRST_RETRY, obstacle
             return
@@ -271,7 +278,7 @@ class OtbrLink(Link):
         if target != self._applied:
             self._busy_until = now + BUSY_TIME * (self._retry_delay == FIRST_RETRY)
         try:
-            await self._apply(entries)
+            await self._apply(entries, registrar_off)
             self._applied, self._trouble, self._insist = target, obstacle, True
         except LinkError as error:
             self._applied = None
@@ -281,10 +288,10 @@ class OtbrLink(Link):
         self._retry_at = self._loop.time() + min(self._retry_delay, limit)
         self._retry_delay = min(2 * self._retry_delay, LAST_RETRY)
 
-    async def _apply(self, entries: tuple[ServiceEntry, ...]) -> None:
+    async def _apply(self, entries: tuple[ServiceEntry, ...], registrar_off: bool) -> None:
         try:
             async with session(self._settings) as cli:
-                if not entries:
+                if not registrar_off:
                     await self._custody.release(cli)
                 else:
                     try:

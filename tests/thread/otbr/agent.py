@@ -103,6 +103,7 @@ class Agent:
         self.server, self.local, self.addresses, self.up = self._default_server, {}, set(), False
         self.routing = BorderRouter(self, self.missing)
         self._alocs, self._running, self._udp_port = [], False, None
+        self._published = None  # The preferred entry that its publisher holds.
         self.pan_id = self.dataset.pan_id if self.dataset else 0xFFFF
         self._tun = self.host.call(_open_tun)
         asyncio.get_running_loop().add_reader(self._tun, self._read_tun)
@@ -170,16 +171,29 @@ class Agent:
 
     def _register(self):
         if self.leader:
+            if self._publisher_wants_it():
+                self.local[self._published] = b""
+            else:
+                self.local.pop(self._published, None)
             if self.server != "disabled":
                 self.local.pop(b"\x5d", None)
                 if self._server_is_wanted():
                     self.local[b"\x5d"] = self.dataset.mesh_local_prefix[0xE1D].packed + (53535).to_bytes(2)
             self.leader.register(self.rloc16, self.local)
 
+    def _publisher_wants_it(self):
+        """It adds its entry while there are fewer than two, and withdraws it for two of a higher version."""
+        listed = [data for data, (_, servers) in self.leader.services.items() for _ in servers]
+        if self._published in self.local:
+            return sum(len(data) > 19 for data in listed) < 2
+        return self._published is not None and sum(len(data) > 18 for data in listed) < 2
+
     def _server_is_wanted(self):
         return all(data == b"\x5d" or data[0] not in (0x5C, 0x5D) for data in self.leader.services)
 
     def network_data_changed(self):
+        if (self._published in self.local) != self._publisher_wants_it():
+            asyncio.get_running_loop().call_soon(self._register)
         if self.server != "disabled" and (b"\x5d" in self.local) != self._server_is_wanted():
             asyncio.get_running_loop().call_soon(self._register)
         # It keeps a locator for as long as it has a service with that ID.
@@ -316,6 +330,10 @@ class Agent:
                 return ["Finished detaching"] * (command == "detach")
             case ["discover"]:
                 return _SCAN_HEAD + [_scan_row(network.dataset) for network in self.networks]
+            case ["netdata", "publish", "dnssrp", "unicast", address, port, "0"]:
+                self._publish(b"\x5d" + IPv6Address(address).packed + int(port).to_bytes(2))
+            case ["netdata", "unpublish", "dnssrp"]:
+                self._publish(None)
             case ["netdata", "register"]:
                 self._register()
             case ["dataset", *words]:
@@ -329,6 +347,12 @@ class Agent:
             case words:
                 return self.routing.execute(words)
         return []
+
+    def _publish(self, data):
+        if data != self._published:
+            self.local.pop(self._published, None)
+            self._published = data
+            self._register()
 
     def _leader_data(self):
         if not self.leader:

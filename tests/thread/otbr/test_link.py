@@ -282,6 +282,7 @@ def test_an_entry_that_the_leader_had_no_room_for_is_sent_again(leader, new_agen
 
 def test_an_agent_that_refuses_the_second_entry_keeps_neither(leader, new_agent, serve):
     agent = new_agent()
+    agent.refused["netdata publish"] = "InvalidCommand"  # A build without the publisher.
     agent.refused["service add 44970 5d"] = "NoBufs"
     service = serve(agent)
     service.wait_problem("otbr-agent answers `service add` with NoBufs")
