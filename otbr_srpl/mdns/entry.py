@@ -57,12 +57,10 @@ class Entry:
     rival: Address | None = None  # Who has the name, or the newer registration.
     conflicts: int = 0  # In a row.
     superseded: bool = False  # Stale, and the newer registration is known to say something else.
-        False  # Left to a registrar without TSR: stale, or probing to see whether that still has it.
-    )
     disputes: int = 0  # Rounds spent on different data of nearly the same time.
     dispute_due: float = -math.inf
 
     echoes: int = 0  # How often in a row our own old records have outlasted our announcements.
     echoed: float = -math.inf  # When they last did.
 
-    ceded: bool = (
+    ceded: bool = False  # Left to a registrar without TSR: stale, or probing to see if that still has it.
