@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
-from otbr_srpl.replication._trust import Ground, Known, Trust
+from otbr_srpl.replication._trust import Ground, Known, Stance, Trust
 from otbr_srpl.replication.partner import Partner
 from otbr_srpl.replication.session import Session
 from otbr_srpl.system._router_id import router_id
@@ -22,6 +23,7 @@ class Guard:
     def __init__(self, node: Node, trust: Trust) -> None:
         self.trust = trust
         self._node = node
+        self._heard: WeakKeyDictionary[Session, Stance] = WeakKeyDictionary()
         if trust.inherits:
             trust.inherit(map(_inherited, node.directory.partners))
             trust.inherit(Known(each, Ground.UPGRADE, (each,)) for each in self._sources())
@@ -49,16 +51,24 @@ class Guard:
         name = session.hello and session.hello.name
         return not session.trusted and name is not None and self.trust.named(name) is not None
 
+    def is_twin(self, session: Session, advertised: str | None) -> bool:
+        """It has this router's identity. Anyone can say our name, so it must be trusted or have our key."""
+        name, ours = session.caller.name or advertised, self._node.local.name
+        if not (name and ours and router_id(name) == router_id(ours)):
+            return False
+        return session.trusted or (session.handshake is not None and session.handshake.has_our_key)
+
     def meet(self, session: Session) -> None:
         """Store what an admitted session has shown."""
         if session.ground and session.ground is not Ground.OPEN:
             self._keep(session, session.ground)
 
     def hear(self, session: Session) -> None:
-        """The partner has told its stance."""
+        """Follow the partner's stance, if that is new."""
         stance = session.stance
-        if not (stance and session.trusted and session.handshake):
+        if stance is None or stance is self._heard.get(session) or not session.trusted:
             return
+        self._heard[session] = stance
         if stance.guards and stance.trusts_you and not self.trust.guards:
             # Or else a guest could reach the patron through this router.
             session.ground = Ground.PATRON

@@ -184,7 +184,7 @@ class Trust:
     def keep(self, caller: Caller, known: Known) -> None:
         """Store a partner that is trusted now, in place of all that stood for it."""
         for identity, old in list(self._known.items()):
-            stood_for_it = old.name == caller.address or old.is_caller(caller)
+            stood_for_it = old.name in known.addresses or old.is_caller(caller)
             if stood_for_it and (old.pin is None or old.pin == caller.pin):
                 known.vouches = known.vouches or old.vouches
                 known.name = old.name if known.name == caller.address else known.name

@@ -12,7 +12,6 @@ from typing import NamedTuple
 from otbr_srpl.replication import duplicates
 from otbr_srpl.replication._guard import Guard
 from otbr_srpl.replication._guides import Guides
-from otbr_srpl.replication._trust import Stance
 from otbr_srpl.replication.advert import Advert
 from otbr_srpl.replication.channel import Ending
 from otbr_srpl.replication.dialect import NATIVE
@@ -38,7 +37,6 @@ __all__ = ["NUM_DISCOVERY_SYNC_ATTEMPTS", "SYNC_GRACE", "UNREACHED_GRACE", "Acti
 
 _DATASET_KEY = "dataset"
 _REMEMBERED_REFUSALS = 16
-_TWIN = "it has this router's identity"
 
 _log = logging.getLogger(__name__)
 
@@ -85,7 +83,6 @@ class Node:
         self._window: DiscoveryWindow | None = None  # None until started, and again once stopped.
         self._met: set[Session] = set()
         self._announced: set[Session] = set()
-        self._stances: dict[Session, Stance | None] = {}  # As the guard last heard them.
         self._log_budget = TokenBucket(1 / 30, 20, 0.0)
         self.table_is_new = not any(host.active for host in self._registry.hosts.values())
         self._registry.subscribe_claims(self._claim_changed)
@@ -225,8 +222,7 @@ class Node:
             if session.is_admitted and session not in self._met:
                 self._met.add(session)
                 self._meet(session, now)
-            if self.guard and session.is_admitted and session.stance is not self._stances.get(session):
-                self._stances[session] = session.stance
+            if self.guard and session.is_admitted:
                 self.guard.hear(session)
 
     def _meet(self, session: Session, now: float) -> None:
@@ -244,13 +240,11 @@ class Node:
 
     def _parts_from_twin(self, session: Session, name: str | None, now: float) -> bool:
         """If the partner has our identity, the copy gives it up. A released version cannot, so we do."""
-        name, handshake = session.caller.name or name, session.handshake
-        if not (self.guard and name and router_id(name) == router_id(self.local.name or "")):
+        if not (self.guard and self.guard.is_twin(session, name)):
             return False
-        if not (session.trusted or (handshake and handshake.has_our_key)):
-            return False  # Anyone can say our name.
-        session.end(Ending(_TWIN, graceful=True, retry_delay=self._settings.reconnect_interval, routine=True))
-        if handshake is None or handshake.we_are_the_copy:
+        delay = self._settings.reconnect_interval
+        session.end(Ending("it has this router's identity", graceful=True, retry_delay=delay, routine=True))
+        if session.handshake is None or session.handshake.we_are_the_copy:
             self.on_twin(session.address)
             self._start_again("this router has a new identity", now)
         return True
@@ -405,7 +399,6 @@ class Node:
             self.turned_away(session.address, ending.reason, now)
         lasted = session in self._announced and now - session.opened > self._settings.reconnect_interval
         self._announced.discard(session)
-        self._stances.pop(session, None)
         if session in self._met:
             self._met.clear()  # It may have stood in for another session's router, as a twin does.
         self.sessions.remove(session)

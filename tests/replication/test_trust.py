@@ -7,6 +7,7 @@ import pytest
 from otbr_srpl.doctor.partners import check_partners
 from otbr_srpl.replication import session
 from otbr_srpl.replication._handshake import mesh_key
+from otbr_srpl.replication._trust import Ground, Known
 from otbr_srpl.replication.dso import Dso, Type
 from otbr_srpl.replication.peers import peers
 from otbr_srpl.srp.timeline import Stamp
@@ -334,6 +335,14 @@ def test_an_upgrade_keeps_the_partners_and_admits_no_later_guest(
     upgrade(second, second.key)
     assert grounds(first)[second.name] == ("mesh" if network else "upgrade")
     assert "lamp" in first.table() and "lamp" in second.table()
+
+
+def test_an_address_that_stood_for_a_partner_is_not_left_for_the_next_to_have_it(world, home):
+    home.node.local.trust.add(Known("fd77::22", Ground.UPGRADE, ("fd77::22",)))
+    other = world.router(name="attic-bbbbbb", key=KEY)
+    other.addresses.append(IPv6Address("fd77::22"))
+    world.settle()
+    assert [each.name for each in home.node.local.trust.known] == [other.name]
 
 
 @pytest.mark.parametrize("stored", [b"\xff", b"[]", b'{"known": [{"name": 1}]}', b'{"known": 5}'])
