@@ -32,6 +32,7 @@ _OWN_STATES = {
     "no mesh": "is not on the mesh",
     "no lan": "is not on the LAN",
     "apart": "is in the smaller part of a split mesh",
+    "not forwarding": "does not forward packets",
 }
 
 
@@ -94,11 +95,13 @@ def _failover_rows(data: Status) -> _Rows:
     failover = data["failover"]
     yield "Traffic", _traffic(failover, data["replication"]["name"])
     if failover["prefix"] and failover["prefix_shared"]:
-        yield "Prefix", f"{failover['prefix']}, shared with partners"
+        yield "Prefix", f"{failover['prefix']}, shared with other routers"
     elif failover["prefix"]:
         yield "Prefix", failover["prefix"]
     for partner in failover["partners"]:
         yield "Failover", f"{partner['name']} {partner['summary']}"
+    for other in failover.get("other_routers", ()):
+        yield "Other router", f"{other['name']} {other['summary']}"
     yield from (("Limit", limit) for limit in failover["limits"])
 
 

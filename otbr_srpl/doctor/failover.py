@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from otbr_srpl.doctor.finding import SETTLING, Finding, Level, Status, from_problem
-from otbr_srpl.failover.report import FailoverStatus
+from otbr_srpl.failover.report import FailoverStatus, OtherRouterStatus, PartnerStatus
 
 _QUESTION = "would devices survive this router's death?"
 
@@ -22,9 +22,13 @@ def check_failover(status: Status) -> Iterator[Finding]:
             yield Finding("failover", "note", detail, "set [failover] enabled = true")
         return
     yield from _own_route(failover)
+    yield from _forwarding(failover)
     if failover["problem"]:
         yield from_problem("failover", "warn", failover["problem"])
     yield _survival(failover, status["uptime"])
+    yield from _other_deaths(failover, status["uptime"])
+    if other_lan := failover.get("other_lan"):
+        yield from_problem("other LAN", "warn", other_lan)
     for limit in failover["limits"]:
         yield from_problem("failover", "warn", limit)
     if failover["draining"]:
@@ -40,6 +44,39 @@ def _own_route(failover: FailoverStatus) -> Iterator[Finding]:
         yield from_problem("own route", "fail", failover["own_route"])
     elif failover["prefix"]:
         yield Finding("own route", "ok", f"the kernel sends packets for {failover['prefix']} into the mesh")
+
+
+def _forwarding(failover: FailoverStatus) -> Iterator[Finding]:
+    if "forwarding" not in failover:  # That of an earlier version.
+        return
+    forwarding = failover["forwarding"]
+    if forwarding["problem"]:
+        yield from_problem("forwarding", "fail", forwarding["problem"])
+    elif forwarding["to_lan"] and forwarding["to_mesh"]:
+        yield Finding("forwarding", "ok", "test packets pass this host in both directions")
+    elif forwarding["to_lan"]:
+        detail = "test packets pass this host from the mesh to the LAN; only a partner can test the other way"
+        yield Finding("forwarding", "ok", detail)
+    elif failover["prefix"]:
+        detail = "no test packet has shown yet that this host forwards"
+        yield Finding("forwarding", "note", detail, "run `otbr-srpl verify` on another machine of the LAN")
+
+
+def _other_deaths(failover: FailoverStatus, uptime: int) -> Iterator[Finding]:
+    if "other_routers" not in failover:
+        return
+    routers: list[PartnerStatus | OtherRouterStatus] = [*failover["partners"], *failover["other_routers"]]
+    for router in routers:
+        question = f"would devices survive the death of {router['name']}?"
+        if router["risk"]:
+            finding = from_problem("other routers", "warn" if uptime >= SETTLING else "note", router["risk"])
+            yield finding._replace(detail=f"{question} Not unharmed: {finding.detail}")
+        elif router["verdict"] in ("alive", "unmanaged") and router.get("state", "ready") in ("ready", None):
+            answer = "Yes: the traffic would move within 10 s, at the same addresses"
+            yield Finding("other routers", "ok", f"{question} {answer}")
+    for other in failover["other_routers"]:
+        if other["verdict"] != "alive":
+            yield Finding("other routers", "warn", f"{other['name']} {other['summary']}", "check that router")
 
 
 def _survival(failover: FailoverStatus, uptime: int) -> Finding:

@@ -3,39 +3,38 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from ipaddress import IPv6Network
+from typing import TypeVar
 
 from otbr_srpl.failover import prefix, traffic
+from otbr_srpl.failover._path import RETEST_INTERVAL, Path
+from otbr_srpl.failover._routers import Routers
+from otbr_srpl.failover._states import ADVERTISING, Condition, Verdict
 from otbr_srpl.failover.beat import Beat, Mark
 from otbr_srpl.failover.fitness import Fitness
 from otbr_srpl.failover.gateway import Gateway, Side
 from otbr_srpl.failover.leadership import Succession, leading_partner
-from otbr_srpl.failover.model import Condition, MeshView, Partner, Role, RollCall, Standing
+from otbr_srpl.failover.memory import Memory
+from otbr_srpl.failover.model import Handicap, MeshView, Partner, Role, RollCall, Standing
 from otbr_srpl.failover.reminders import Reminders
 from otbr_srpl.failover.settings import FailoverSettings
 from otbr_srpl.failover.split import Split
-from otbr_srpl.failover.watch import ADVERTISING_TIME, BEAT_INTERVAL, PULSE_INTERVAL, Verdict, Watch
-from otbr_srpl.thread.otbr.levers import AgentFacts, Levers, Preference
+from otbr_srpl.failover.watch import ADVERTISING_TIME, BEAT_INTERVAL, PULSE_INTERVAL, WITHDRAWAL_TIME, Watch
+from otbr_srpl.system._router_id import router_id
+from otbr_srpl.thread.otbr._forwarding import Evidence
+from otbr_srpl.thread.otbr._routing_settings import AgentFacts, RoutingSettings, SpecificRoutes
 from otbr_srpl.thread.registrars import ANYCAST, UNICAST
 
-_IDLE = 5.0
+_REVIEW_INTERVAL = 1.0  # For all that merely takes time.
 _NO_NETWORK = bytes(8)
 _CHILD_BITS = 0x1FF
 
-
-@dataclass(frozen=True, slots=True)
-class Memory:
-    """What outlasts the service."""
-
-    network: bytes | None = None
-    prefix: IPv6Network | None = None
-    draining: bool = False  # Until the next boot.
+_Rank = TypeVar("_Rank", bound=int)
 
 
 @dataclass(slots=True)
 class Orders:
     wake: float
-    levers: Levers
+    levers: RoutingSettings
     beats: dict[str, Beat] = field(default_factory=dict)  # By partner.
     knocks: list[str] = field(default_factory=list)
     knock_on_gateway: bool = False
@@ -45,6 +44,8 @@ class Orders:
     roll_call: RollCall = RollCall.NONE
     advertise: bool = False  # Have the agent send a router advertisement, as soon as it will.
     lead: bool = False
+    inbound_tests: list[str] = field(default_factory=list)  # Through these routers, if the kernel can.
+    outranking: bool = False  # Our preferences keep traffic from a dead router, service or no service.
 
 
 class Failover:
@@ -52,21 +53,25 @@ class Failover:
         self.settings = settings
         self.memory = memory
         self.mesh = MeshView()
+        self.in_use: prefix.Favoured | None = None  # The prefix that devices have their addresses in.
         self.lan_up = False
         self.facts: AgentFacts | None = None  # None while there is no agent.
         self.standing = Standing(name)
         self.traffic = traffic.Traffic()
-        self.watches: dict[str, Watch] = {}
+        self.routers = Routers(memory.routers)
         self.gateway = Gateway()
+        self.path = Path()
+        self.poor_link = False  # To the mesh.
+        self.holds_own_route = False  # Ahead of any specific route that a partner may advertise.
         self.leaving = False
 
         self._mark = Mark(run, 0)
         self._split = Split()
         self._succession = Succession()
         self._reminders = Reminders()
-        self._levers = Levers()
         self._fitness = Fitness()
-        self._beat_at = self._pulse_at = -math.inf
+        self._levers = RoutingSettings()
+        self._withdraw_until = self._beat_at = self._pulsed_at = self._review_at = -math.inf
         self._relieved_since: float | None = None
 
     @property
@@ -74,8 +79,24 @@ class Failover:
         return self._mark.run
 
     @property
+    def watches(self) -> dict[str, Watch]:
+        return self.routers.watches
+
+    @property
     def heard(self) -> list[Standing]:
         return [watch.standing for watch in self.watches.values() if watch.standing]
+
+    @property
+    def expects_specific(self) -> bool:
+        """This router, or another, may come to advertise specific routes."""
+        if not (self.facts and self.facts.can_add_options and self.settings.specific_routes):
+            return False
+        return any(watch.has_routed for watch in self.watches.values())
+
+    @property
+    def hubs(self) -> list[Watch]:
+        """The other vendors' routers that serve on our LAN, and that we cover for."""
+        return [watch for watch in self._with(Verdict.UNMANAGED) if self._covers(watch)]
 
     @property
     def lost_routers(self) -> frozenset[int]:
@@ -95,35 +116,35 @@ class Failover:
         if self.standing.condition is not Condition.NO_LAN:
             return False
         data = self.mesh.data
-        beyond = {watch.last_rloc16 for watch in self._cut_off}
+        beyond = {watch.last_rloc16 for watch in self._with(Verdict.CUT_OFF)}
         with_lan = [rloc16 for rloc16 in traffic.attracting(data) if rloc16 in beyond]
         entries = (entry for rloc16 in with_lan for entry in data.entries_of(rloc16))
         return any(entry.service_data.startswith((ANYCAST, UNICAST)) for entry in entries)
 
     @property
-    def _cut_off(self) -> list[Watch]:
-        return [watch for watch in self.watches.values() if watch.verdict is Verdict.CUT_OFF]
-
-    @property
     def _has_lost_gateway(self) -> bool:
         return self.gateway.side is Side.WITHOUT_GATEWAY
 
+    def _with(self, verdict: Verdict) -> list[Watch]:
+        return [watch for watch in self.watches.values() if watch.verdict is verdict]
+
     # What happened
 
+    def set_name(self, name: str) -> None:
+        self.standing = replace(self.standing, name=name)
+
     def set_partners(self, partners: Iterable[Partner], now: float) -> None:
-        for watch in self.watches.values():
-            watch.listed = False
-            watch.partner = replace(watch.partner, synchronised=False)
-        for partner in partners:
-            watch = self.watches.setdefault(partner.name, Watch(partner, now))
-            watch.partner = partner
-            watch.listed = True
+        """A copy of our own card is no partner until one of the two has drawn another identity."""
+        identity = router_id(self.standing.name)
+        self.routers.set_partners([each for each in partners if router_id(each.name) != identity], now)
 
     def set_mesh(self, mesh: MeshView) -> None:
         self.mesh = mesh
+        self.in_use = prefix.favoured(mesh.data)
         if mesh.attached and mesh.network != self.memory.network:
+            if self.memory.network is not None:
+                self.routers.forget_mesh()
             self.memory = Memory(mesh.network, None, self.memory.draining)
-            self.watches = {name: watch for name, watch in self.watches.items() if watch.listed}
 
     def agent_started(self, facts: AgentFacts, now: float) -> None:
         self.facts = facts
@@ -136,32 +157,41 @@ class Failover:
 
     def is_news(self, beat: Beat) -> bool:
         """Most beats repeat the last, and need no `poll`."""
-        watch = self.watches.get(beat.standing.name)
+        watch = self.routers.find(beat.standing.name)
         if watch is None:
             return False
-        return watch.verdict is not Verdict.HEARD or (watch.run, watch.last) != (beat.mark.run, beat.standing)
+        if watch.verdict is not Verdict.HEARD:
+            return True
+        return (watch.run, watch.last, watch.says_of_us) != (beat.mark.run, beat.standing, beat.inbound)
 
     def beat_received(self, beat: Beat, now: float) -> bool:
-        """Whether it was a partner's, and fresh."""
-        watch = self.watches.get(beat.standing.name)
-        if watch is None or beat.network not in (self.memory.network, _NO_NETWORK):
+        """Whether it was fresh, and from a partner on our mesh."""
+        watch = self.routers.find(beat.standing.name)
+        if watch is None or watch.is_foreign:
             return False
         if beat.mark.run != watch.offered.run:
             self._beat_at = now  # It believes us only when we have echoed its new run.
-        return watch.beat_received(beat, self._mark, now)
+        if beat.network not in (self.memory.network, _NO_NETWORK):
+            return False
+        is_elsewhere = self._is_on_another_mesh(watch, beat.standing)
+        return watch.beat_received(beat, self._mark, now, is_elsewhere) and not is_elsewhere
 
-    def pulse_received(self, run: bytes, now: float) -> None:
+    def pulse_received(self, run: bytes, now: float, through_mesh: bool = False) -> None:
+        if through_mesh:
+            self.path.port_open_at = now
         for watch in self.watches.values():
+            if through_mesh and watch.offered.run == run:
+                watch.seen_on_mesh(run)
             if watch.run == run:
                 watch.pulse_received(now)
 
     def knock_answered(self, name: str, now: float) -> None:
-        if name in self.watches:
-            self.watches[name].knock_answered(now)
+        if watch := self.routers.find(name):
+            watch.knock_answered(now)
 
     def ping_ended(self, name: str, answered: bool, now: float) -> None:
-        if name in self.watches:
-            self.watches[name].ping_ended(answered, now)
+        if watch := self.routers.find(name):
+            watch.ping_ended(answered, now)
 
     def counted(self, reach: int) -> None:
         self._split.counted(reach)
@@ -169,34 +199,58 @@ class Failover:
     def roll_called(self) -> None:
         self._reminders.roll_called()
 
+    def _is_on_another_mesh(self, watch: Watch, said: Standing) -> bool:
+        """Meshes can share a name and an extended PAN ID. The parts of one have met, or share its prefix."""
+        if watch.was_with_us or (said.prefix is not None and said.prefix == self.memory.prefix):
+            return False
+        if not (said.attached and self.mesh.attached):
+            return watch.verdict is Verdict.ELSEWHERE
+        return said.partition_id != self.mesh.partition_id
+
     # What to do
 
     def poll(self, now: float) -> Orders:
-        orders = Orders(now + _IDLE, self._levers)
+        orders = Orders(now + _REVIEW_INTERVAL, self._levers)
         before = self.standing
-        self._watch_partners(orders, now)
+        self._watch_routers(orders, now)
         self._watch_gateway(orders, now)
         self._judge_split(orders, now)
         self._judge_self(now)
         self._choose_prefix(now)
-        self._steer(now)
+        self._steer(orders, now)
         if self.facts:
-            self._levers = orders.levers = self._set_levers(self.facts, now)
+            self._levers = orders.levers = self._wanted_settings(self.facts, now)
         watches = list(self.watches.values())
         orders.lead = self._succession.is_our_turn(self.standing, self.mesh, watches, now)
         self._remind(orders, now)
-        self._tell_partners(orders, before, now)
+        self._test_others(orders, now)
+        known = (watch.known(now) for watch in watches)
+        self.memory = replace(self.memory, routers=tuple(router for router in known if router))
+        self._review_at = orders.wake
+        if self.standing != before:
+            self._beat_at = now
+        self._tell_partners(orders, now)
         return orders
 
-    def _watch_partners(self, orders: Orders, now: float) -> None:
-        self.watches = {name: watch for name, watch in self.watches.items() if not watch.is_forgotten(now)}
+    def beat_only(self, now: float) -> Orders | None:
+        """For the timer, in place of `poll`: the heartbeats, if nothing else is due."""
+        knock_at = min((watch.knock_at for watch in self.watches.values()), default=math.inf)
+        if now >= min(self._review_at, knock_at):
+            return None
+        orders = Orders(self._review_at, self._levers)
+        self._tell_partners(orders, now)
+        return orders
+
+    def _watch_routers(self, orders: Orders, now: float) -> None:
+        prefixes = {self.memory.prefix, self.in_use.prefix if self.in_use else None}
+        ours = {each for each in prefixes if each}
+        self.routers.follow(self.mesh, ours, now)
         can_ping = self.mesh.attached and self.facts is not None and self.facts.can_ping
         for watch in self.watches.values():
-            watch.follow(self.mesh.data, now)
+            watch.is_probed = self.settings.cover_other_routers or not watch.is_foreign
             if now >= watch.knock_at:
                 watch.knock(now)
                 orders.knocks.append(watch.name)
-            orders.wake = min(orders.wake, watch.knock_at)
             rloc16 = watch.last_rloc16
             if rloc16 is None:
                 continue
@@ -207,6 +261,7 @@ class Failover:
 
     def _watch_gateway(self, orders: Orders, now: float) -> None:
         routers = [watch for watch in self.watches.values() if watch.has_routed]
+        self.gateway.follow_loss(any(watch.loss.is_high and not watch.gone for watch in routers), now)
         if not routers:
             return
         worried = any(watch.suspect or watch.may_be_hidden(self._has_lost_gateway) for watch in routers)
@@ -228,11 +283,23 @@ class Failover:
 
     def _judge_self(self, now: float) -> None:
         mesh, facts = self.mesh, self.facts
-        is_stranded = bool(self._cut_off) and self._has_lost_gateway
-        has_lan = self.lan_up and not is_stranded
+        self.path.told((watch.says_of_us for watch in self._with(Verdict.HEARD)), now)
+        handicap = self._handicap()
+        working = (Condition.READY, Condition.DEGRADED)
+        rivals = [p for p in self.heard if p.steers and p.willing and p.condition in working]
+        is_stranded = bool(self._with(Verdict.CUT_OFF)) and self._has_lost_gateway
+        condition = self._fitness.judge(
+            mesh,
+            has_agent=facts is not None,
+            lan_up=self.lan_up and not is_stranded,
+            apart=self._split.apart,
+            now=now,
+            blocked=self.path.is_blocked,
+            outclassed=any(partner.handicap < handicap for partner in rivals),
+        )
         self.standing = replace(
             self.standing,
-            condition=self._fitness.judge(mesh, facts is not None, has_lan, self._split.apart, now),
+            condition=condition,
             role=mesh.role,
             rloc16=mesh.rloc16,
             partition_id=mesh.partition_id,
@@ -243,48 +310,80 @@ class Failover:
             prefix=self.memory.prefix,
             yielded=self._split.yielded,
             reach=self._split.reach,
+            handicap=handicap,
+            takes_specific=self.expects_specific and self.holds_own_route,
         )
+
+    def _handicap(self) -> Handicap:
+        if self.gateway.is_lossy:
+            return Handicap.LOSSY_LAN
+        if not self.path.is_proven:
+            return Handicap.UNPROVEN
+        return Handicap.POOR_LINK if self.poor_link else Handicap.NONE
 
     def _choose_prefix(self, now: float) -> None:
         facts = self.facts
-        if facts is None or not self.mesh.attached:
+        if facts is None or not self.mesh.attached or self._is_apart_from_hub:
             return
-        unmanaged = [
-            watch.last_rloc16
-            for watch in self.watches.values()
-            if watch.verdict is Verdict.UNMANAGED and watch.partner.synchronised
-        ]
-        in_use = prefix.favoured(self.mesh.data)
+        unmanaged = {
+            rloc16
+            for watch in self._with(Verdict.UNMANAGED)
+            if watch.partner.synchronised or self._covers(watch)
+            for rloc16 in self.routers.rloc16s_of(watch, self.mesh)
+        }
         uptime = now - self._fitness.agent_started
-        adopted = prefix.adopt(self.standing, in_use, facts, uptime, self.heard, unmanaged)
+        adopted = prefix.adopt(self.standing, self.in_use, facts, uptime, self.heard, unmanaged)
         if adopted != self.memory.prefix:
             self.memory = replace(self.memory, prefix=adopted)
             self.standing = replace(self.standing, prefix=adopted)
 
-    def _steer(self, now: float) -> None:
+    def _covers(self, watch: Watch) -> bool:
+        return watch.is_foreign and self.settings.cover_other_routers
+
+    @property
+    def _is_apart_from_hub(self) -> bool:
+        """It advertises our prefix for a part of the mesh that we are not in, and cannot be made to yield."""
+        return any(self._covers(watch) for watch in self._with(Verdict.ELSEWHERE))
+
+    def _steer(self, orders: Orders, now: float) -> None:
         partners = [partner for partner in self.heard if partner.steers]
-        failed = [watch for watch in self.watches.values() if self._has_failed(watch)]
-        self.standing = replace(self.standing, stale=_highest(watch.held_preference(now) for watch in failed))
+        failed = [watch for watch in self.watches.values() if watch.failed]
+        self.standing = replace(
+            self.standing,
+            stale=_highest(watch.held_preference(now) for watch in failed),
+            stale_specific=_highest(watch.held_specific(now) for watch in failed),
+        )
         self.traffic = traffic.plan(self.standing, partners, self._rivals(failed))
         carrying = self.traffic.carrier == self.standing.name
-        self.standing = replace(self.standing, carrying=carrying, lan_preference=self.traffic.lan)
+        self.standing = replace(
+            self.standing, carrying=carrying, lan_preference=self.traffic.lan, specific=self.traffic.specific
+        )
         if carrying and self.standing.condition is Condition.SETTLING:
             self._fitness.note_carrying()
+        absent = (watch for watch in failed if watch.standing is None or not watch.standing.attached)
+        orders.outranking = carrying and any(watch.held_preference(now) is not None for watch in absent)
         if not self.relieved:
             self._relieved_since = None
         elif self._relieved_since is None:
             self._relieved_since = now
 
     def _rivals(self, failed: list[Watch]) -> traffic.Rivals:
-        held = (router.stale for router in (self.standing, *self.heard))  # We may have been away meanwhile.
+        routers = (self.standing, *self.heard)  # We may have been away meanwhile.
         steered = {self.mesh.rloc16} | {p.rloc16 for p in self.heard if p.steers and p.serves}
-        stale = {watch.last_rloc16 for watch in failed} - steered
-        outranked = {watch.last_rloc16 for watch in failed if self._must_outrank(watch)} - steered
-        routes = [route for route in self.mesh.data.routes if not route.nat64]
+        stale, outranked = set(), set()
+        for watch in failed:
+            rloc16s = self.routers.rloc16s_of(watch, self.mesh) - steered
+            stale |= rloc16s
+            if self._must_outrank(watch):
+                outranked |= rloc16s
+        former = {rloc16 for watch in self.watches.values() for rloc16 in watch.former_rloc16s}
         return traffic.Rivals(
-            stale_on_lan=_highest(held),
+            stale_on_lan=_highest(router.stale for router in routers),
             stale_on_mesh=bool(outranked & traffic.attracting(self.mesh.data)),
-            strangers=any(route.rloc16 not in steered | stale for route in routes),
+            strangers=not set(self.mesh.data.border_routers) <= steered | stale | former,
+            stale_specific=_highest(router.stale_specific for router in routers),
+            hub=bool(self.hubs),
+            off_link=bool(self.routers.off_link),
         )
 
     def _must_outrank(self, failed: Watch) -> bool:
@@ -295,31 +394,41 @@ class Failover:
             return not self._has_lost_gateway
         return True
 
-    def _has_failed(self, watch: Watch) -> bool:
-        """Traffic must be drawn away from it."""
-        if watch.standing:
-            return not watch.standing.serves
-        if watch.verdict is Verdict.UNMANAGED:
-            return watch.last_rloc16 not in self.mesh.data.border_routers
-        return watch.gone
-
-    def _set_levers(self, facts: AgentFacts, now: float) -> Levers:
+    def _wanted_settings(self, facts: AgentFacts, now: float) -> RoutingSettings:
         own = self.standing
-        pinned = prefix.to_pin(own, facts) if self.mesh.network == self.memory.network else None
+        pinned = None
         if self.mesh.network is None:  # The link has not looked yet.
             pinned = facts.pinned
+        elif self.mesh.network == self.memory.network and not self._is_apart_from_hub:
+            pinned = prefix.to_pin(own, facts)
         # When the mesh re-forms, all should join the carrier, which then has no gap of its own.
         leader = leading_partner(self.mesh, list(self.watches.values()))
         is_heir = own.carrying and leader is not None and leader.seems_off_the_mesh
         resting = self._relieved_since is not None and now > self._relieved_since + ADVERTISING_TIME
-        return Levers(
+        specific, withdrawn = self._specific_routes(now)
+        return RoutingSettings(
             prefix=pinned,
             lan=self.traffic.lan,
             mesh=self.traffic.mesh,
             weight=facts.weight + 1 if is_heir else None,
             resting=resting,
             child_only=resting and own.role is not Role.LEADER,
+            specific=specific,
+            withdrawn=withdrawn,
+            test_address=facts.can_send_udp and traffic.is_outranked(self.mesh.rloc16, self.mesh.data),
         )
+
+    def _specific_routes(self, now: float) -> tuple[SpecificRoutes | None, SpecificRoutes | None]:
+        """Those to advertise, and those to withdraw because they would outrank the first."""
+        before, withdrawn = self._levers.specific, self._levers.withdrawn
+        covered = self.in_use.prefix if self.in_use else self.memory.prefix
+        wanted = None
+        if covered and self.traffic.specific:
+            wanted = SpecificRoutes(covered, self.traffic.specific)
+        if before and (wanted is None or wanted.length < before.length):
+            withdrawn, self._withdraw_until = before, now + WITHDRAWAL_TIME
+        is_over = now > self._withdraw_until or (wanted and withdrawn and wanted.length >= withdrawn.length)
+        return wanted, None if is_over else withdrawn
 
     def _remind(self, orders: Orders, now: float) -> None:
         own, reminders = self.standing, self._reminders
@@ -330,21 +439,44 @@ class Failover:
             orders.roll_call = RollCall.REGARDLESS
         orders.wake = min([orders.wake, *reminders.times])
 
-    def _tell_partners(self, orders: Orders, before: Standing, now: float) -> None:
-        if not self.watches:
+    def _test_others(self, orders: Orders, now: float) -> None:
+        can_test = self.standing.condition in ADVERTISING and self.path.can_test_others(now)
+        for watch in self.watches.values():
+            if not (can_test and watch.is_probed and watch.may_be_tested(self.mesh.partition_id)):
+                watch.inbound_test.suspend()
+                continue
+            if watch.inbound_test.take(now):
+                orders.inbound_tests.append(watch.name)
+                orders.wake = min(orders.wake, now + RETEST_INTERVAL)
+            orders.wake = min(orders.wake, watch.inbound_test.due)
+
+    def _tell_partners(self, orders: Orders, now: float) -> None:
+        orders.wake = min([orders.wake, *(watch.knock_at for watch in self.watches.values())])
+        partners = [watch for watch in self.watches.values() if watch.wants_beats]
+        if not partners:
             return
-        if now >= self._beat_at or self.standing != before:
+        if now >= self._beat_at:
             self._beat_at = now + BEAT_INTERVAL
             self._mark = Mark(self._mark.run, self._mark.number + 1)
             network = self.memory.network or _NO_NETWORK
-            for watch in self.watches.values():
-                orders.beats[watch.name] = Beat(self._mark, watch.offered, network, self.standing)
+            for watch in partners:
+                inbound = watch.inbound_test.evidence
+                orders.beats[watch.name] = Beat(self._mark, watch.offered, network, self.standing, inbound)
         orders.wake = min(orders.wake, self._beat_at)
-        if now >= self._pulse_at and self.mesh.attached:
-            self._pulse_at = now + PULSE_INTERVAL
-            heard = (w.last for w in self.watches.values() if w.verdict is Verdict.HEARD and not w.suspect)
+        is_doubted = any(w.says_of_us is Evidence.DOUBTED and w.verdict is Verdict.HEARD for w in partners)
+        interval = RETEST_INTERVAL if is_doubted else PULSE_INTERVAL
+        if now >= self._pulsed_at + interval and self.mesh.attached:
+            self._pulsed_at = now
+            heard = (watch.last for watch in self._with(Verdict.HEARD) if not watch.suspect)
             orders.pulses = [partner.rloc16 for partner in heard if partner and partner.rloc16 is not None]
 
 
-def _highest(preferences: Iterable[Preference | None]) -> Preference | None:
-    return max((preference for preference in preferences if preference is not None), default=None)
+def successor(core: Failover) -> Standing | None:
+    """A partner that could carry the traffic, the present carrier before any other."""
+    working = (Condition.READY, Condition.DEGRADED)
+    able = [p for p in core.heard if p.steers and p.willing and p.condition in working]
+    return max(able, key=lambda partner: (partner.carrying, partner.serves), default=None)
+
+
+def _highest(ranks: Iterable[_Rank | None]) -> _Rank | None:
+    return max((rank for rank in ranks if rank is not None), default=None)

@@ -7,8 +7,9 @@ and the mesh re-forms by itself, which starts the weights afresh.
 
 from collections.abc import Sequence
 
-from otbr_srpl.failover.model import ABLE, MeshView, Role, Standing
-from otbr_srpl.failover.watch import Verdict, Watch
+from otbr_srpl.failover._states import ABLE, Verdict
+from otbr_srpl.failover.model import MeshView, Role, Standing
+from otbr_srpl.failover.watch import Watch
 
 MAX_WEIGHT_GAIN = 16
 TURN = 10.0  # How long each survivor leaves to those before it.
@@ -56,17 +57,18 @@ class Succession:
 
 
 def leading_partner(mesh: MeshView, watches: Sequence[Watch]) -> Watch | None:
-    """The partner that our partition takes for its leader."""
+    """The router that our partition takes for its leader. Its RLOC16 alone could be another's by now."""
     if not mesh.attached or mesh.role is Role.LEADER or mesh.leader_rloc16 is None:
         return None
-    return next((watch for watch in watches if watch.last_rloc16 == mesh.leader_rloc16), None)
+    ours = mesh.partition_id, mesh.leader_rloc16
+    return next((watch for watch in watches if (watch.led, watch.last_rloc16) == ours), None)
 
 
 def _heirs(own: Standing, mesh: MeshView, others: Sequence[Watch], asked: bool) -> list[str]:
     """In order. A partner that only the LAN hides from us keeps its turn."""
     routers = [own]
     for watch in others:
-        if watch.last and watch.verdict not in (Verdict.DEAD, Verdict.UNMANAGED):
+        if watch.last and watch.verdict not in (Verdict.DEAD, Verdict.UNMANAGED, Verdict.NOT_ROUTING):
             routers.append(watch.last)
     return sorted(
         router.name

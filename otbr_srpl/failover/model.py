@@ -2,25 +2,11 @@
 
 from dataclasses import dataclass, field
 from enum import IntEnum
-from ipaddress import IPv6Network
+from ipaddress import IPv4Address, IPv6Address, IPv6Network
 
+from otbr_srpl.failover._states import Condition
 from otbr_srpl.thread.netdata import NetworkData
-from otbr_srpl.thread.otbr.levers import Preference
-
-
-class Condition(IntEnum):
-    """Whether a router can route, in its own judgement. The numbers are on the wire."""
-
-    READY = 0
-    STARTING = 1  # Attached, but hosts and devices may not have heard of its routes yet.
-    SETTLING = 2  # They have, but it may not have links to all of its neighbours yet.
-    NO_MESH = 3
-    NO_LAN = 4
-    APART = 5  # In the smaller part of a split mesh.
-
-
-# Those that can carry traffic, the best first.
-ABLE = (Condition.READY, Condition.SETTLING, Condition.STARTING)
+from otbr_srpl.thread.otbr._routing_settings import Preference
 
 
 class Role(IntEnum):
@@ -30,6 +16,15 @@ class Role(IntEnum):
     CHILD = 1
     ROUTER = 2
     LEADER = 3
+
+
+class Handicap(IntEnum):
+    """What speaks against a router's path. Of routers that work, the least carries. On the wire too."""
+
+    NONE = 0
+    UNPROVEN = 1  # No test has shown that its host forwards.
+    POOR_LINK = 2  # To the mesh.
+    LOSSY_LAN = 3
 
 
 class RollCall(IntEnum):
@@ -63,6 +58,8 @@ class Partner:
     name: str
     synchronised: bool = True
     rloc16: int | None = None
+    addresses: frozenset[IPv4Address | IPv6Address] = frozenset()
+    trusted: bool = True  # If not, it is believed only when it has shown itself on the mesh.
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,6 +81,13 @@ class Standing:
     yielded: bool = False  # It has left that prefix to the other part of a split mesh.
     reach: int | None = None  # How many nodes answer it, counted only while the mesh seems split.
     stale: Preference | None = None  # The highest that it has itself heard from a partner that has failed.
+    # Version 0.2 tells none of these.
+    handicap: Handicap = Handicap.UNPROVEN
+    specific: int | None = None  # The length of the specific routes that it advertises.
+    stale_specific: int | None = None  # As `stale`: the longest.
+    takes_specific: bool = (
+        False  # A partner's specific routes do not mislead its host, and it can outrank them.
+    )
 
     @property
     def attached(self) -> bool:

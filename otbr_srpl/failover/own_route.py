@@ -3,13 +3,12 @@
 import asyncio
 import contextlib
 import logging
-import socket
 from collections.abc import Iterable
 from ipaddress import IPv6Network
 from pathlib import Path
 
-from otbr_srpl.failover.route_helper import DONE, HOLD, RELEASE, changes_for
-from otbr_srpl.system import netlink, routes
+from otbr_srpl.failover.route_helper import DONE, HOLD, HOLD_SPECIFIC, RELEASE, changes_for
+from otbr_srpl.system import _shortage, netlink, routes
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.system.text import printable
 
@@ -26,15 +25,34 @@ class OwnRoute:
     def __init__(self, interface: str) -> None:
         self._interface = interface
         self._obstacle: str | None = None
+        self.holds_specific = False  # Also ahead of a partner's specific routes.
+        self._verb = HOLD
+        self._changed = asyncio.Event()
+
+    def want_specific(self) -> None:
+        if self._verb != HOLD_SPECIFIC:
+            self._verb = HOLD_SPECIFIC
+            self._changed.set()
 
     async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._follow_kernel())
+            while True:
+                await self._changed.wait()
+                self._changed.clear()
+                await self._hold(self._verb)
+
+    async def _follow_kernel(self) -> None:
         async for _ in netlink.changes():
-            while obstacle := await _set(HOLD, self._interface):
-                if obstacle != self._obstacle:
-                    _log.warning("cannot put the route to the mesh first (%s); %s", obstacle, _REMEDY)
-                self._obstacle = obstacle
-                await asyncio.sleep(_RETRY)
-            self._obstacle = None
+            self._changed.set()
+
+    async def _hold(self, verb: str) -> None:
+        while obstacle := await _set(verb, self._interface):
+            if obstacle != self._obstacle:
+                _log.warning("cannot put the route to the mesh first (%s); %s", obstacle, _REMEDY)
+            self._obstacle, self.holds_specific = obstacle, False
+            await asyncio.sleep(_RETRY)
+        self._obstacle, self.holds_specific = None, verb == HOLD_SPECIFIC
 
     def problem(self, prefixes: Iterable[IPv6Network]) -> Problem | None:
         """What the kernel would do now with a packet for each of the mesh's prefixes."""
@@ -60,7 +78,7 @@ async def release(interface: str) -> None:
 async def _set(verb: str, interface: str) -> str | None:
     """What stood in the way, if anything."""
     try:
-        changes_for(verb, interface).make()
+        await _shortage.patiently(lambda: changes_for(verb, interface).make(), "set the route to the mesh")
     except PermissionError:
         return await _ask_helper(f"{verb} {interface}\n")
     except OSError as error:
@@ -82,6 +100,6 @@ async def _ask_helper(request: str) -> str | None:
 
 def _name_of(index: int | None) -> str | None:
     try:
-        return None if index is None else socket.if_indextoname(index)
+        return None if index is None else _shortage.if_indextoname(index)
     except OSError:
         return None

@@ -1,11 +1,11 @@
 """`drain` and a clean stop: waiting until a partner has taken this router's duties."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypedDict
 
-from otbr_srpl.failover.handover import Handover, successor
-from otbr_srpl.failover.model import Role
+from otbr_srpl.failover.core import Failover, successor
+from otbr_srpl.failover.model import Role, Standing
 from otbr_srpl.failover.runner import Runner
 from otbr_srpl.failover.watch import ADVERTISING_TIME, BEAT_INTERVAL
 from otbr_srpl.system.problem import Problem
@@ -14,6 +14,7 @@ from otbr_srpl.thread.link import LinkError, Progress
 TRAFFIC_TIMEOUT = 30.0
 MESH_TIMEOUT = 90.0
 LEAVING_TIMEOUT = ADVERTISING_TIME + 1.0
+REATTACHING_TIME = 15.0  # For the mesh to follow a new leader, and our children to find new parents.
 
 _LOOK_INTERVAL = 0.1
 
@@ -22,6 +23,35 @@ class DrainResult(TypedDict):
     drained: bool
     carrier: str | None
     still_leader: bool
+
+
+class Handover:
+    """Each step must have held for its time, since hosts and devices do not say when they have followed."""
+
+    def __init__(self, core: Failover) -> None:
+        self._core = core
+        self._held_since: dict[str, float] = {}
+
+    def traffic_has_moved(self, now: float) -> bool:
+        partner = successor(self._core)
+        moved = partner is not None and partner.carrying and not self._core.standing.carrying
+        return self._has_held("traffic", moved, ADVERTISING_TIME, now)
+
+    def mesh_has_let_go(self, now: float) -> bool:
+        """This router neither leads, nor routes for others."""
+        own, partners = self._core.standing, self._core.heard
+        let_go = own.role is Role.CHILD and _are_together(own, partners)
+        return self._has_held("mesh", let_go, REATTACHING_TIME, now)
+
+    def _has_held(self, step: str, holds: bool, duration: float, now: float) -> bool:
+        if not holds:
+            self._held_since.pop(step, None)
+            return False
+        return now >= self._held_since.setdefault(step, now) + duration
+
+
+def _are_together(own: Standing, partners: Sequence[Standing]) -> bool:
+    return any(partner.carrying and partner.partition_id == own.partition_id for partner in partners)
 
 
 async def drain(runner: Runner, progress: Progress) -> DrainResult:

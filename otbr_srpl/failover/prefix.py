@@ -1,7 +1,8 @@
 """The one prefix that all partners publish, so that no device is renumbered when one of them goes.
 
 An agent publishes the prefix that it is given only if the mesh has none or favours that same one. So a
-pinned prefix never displaces a delegated one or another vendor's: it only stands by.
+pinned prefix never displaces a delegated one or another vendor's: it only stands by. Another vendor's
+unique local prefix is adopted as a partner's is.
 """
 
 from collections.abc import Collection, Sequence
@@ -10,7 +11,7 @@ from ipaddress import IPv6Network
 
 from otbr_srpl.failover.model import Standing
 from otbr_srpl.thread.netdata import NetworkData
-from otbr_srpl.thread.otbr.levers import AgentFacts, Preference
+from otbr_srpl.thread.otbr._routing_settings import AgentFacts, Preference
 
 YOUNG = 300.0  # An agent that has run for less may have published its own before we could pin the mesh's.
 
@@ -62,7 +63,7 @@ def adopt(
     partners: Sequence[Standing],
     unmanaged: Collection[int | None],
 ) -> IPv6Network | None:
-    """The prefix to remember from now on. `unmanaged` are the RLOC16s of partners that send no beats."""
+    """The prefix to remember from now on. `unmanaged` are the RLOC16s of routers that send no beats."""
     if in_use is None or not in_use.may_be_shared or in_use.prefix == spare(facts):
         return own.prefix
     for partner in partners:

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
-from otbr_srpl.failover.model import Condition, MeshView, Standing
+from otbr_srpl.failover._states import Condition
+from otbr_srpl.failover.model import MeshView, Standing
 from otbr_srpl.failover.watch import Watch
+from otbr_srpl.thread.otbr._routing_settings import SPECIFIC_LIFETIME
 
 # One advertisement can be lost, and the agent would send the next only after three minutes.
 REPEATS = (0.0, 4.5, 12.0)
@@ -16,6 +18,8 @@ MAX_ROLL_CALLS = 10  # Every node answers each, and a device that is switched of
 # A child that has left while its router was away stays in that one's table, and gets no packet, until the
 # router hears it from behind another parent.
 FIRST_ROLL_CALLS = (0.0, 2.0)
+
+_REFRESH_INTERVAL = SPECIFIC_LIFETIME / 3  # Of specific routes, so that one advertisement may be lost.
 
 
 class Reminders:
@@ -41,8 +45,10 @@ class Reminders:
         going = {watch.name for watch in watches if watch.standing and not watch.standing.willing}
         failures = {(watch.name, watch.gone) for watch in watches if _has_fallen(watch)}
         delays: list[float] = []
-        if self._own is None or own.lan_preference != self._own.lan_preference:
+        if self._own is None or _routes(own) != _routes(self._own):
             delays += REPEATS
+        elif own.specific and not self._advertise_at:
+            delays.append(_REFRESH_INTERVAL)
         if own.serves and failures - self._failures:
             delays += REPEATS
         if own.serves and going - self._going:
@@ -75,6 +81,10 @@ class Reminders:
         self._roll_calls += 1
         if self._roll_calls >= MAX_ROLL_CALLS:
             self._roll_call_at.clear()
+
+
+def _routes(own: Standing) -> tuple[int | None, int | None]:
+    return own.lan_preference, own.specific
 
 
 def _has_fallen(watch: Watch) -> bool:

@@ -1,19 +1,21 @@
 """The failover part of `status`: who carries the traffic, and what would happen if this router died."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import Literal, TypedDict
 
-from otbr_srpl.failover import prefix
+from otbr_srpl.failover import _risks, prefix
+from otbr_srpl.failover._states import Condition, Verdict
 from otbr_srpl.failover.core import Failover
-from otbr_srpl.failover.handover import successor
-from otbr_srpl.failover.model import Condition, Role, Standing
+from otbr_srpl.failover.model import Role
 from otbr_srpl.failover.settings import FailoverSettings
-from otbr_srpl.failover.story import CONDITIONS, VERDICTS
-from otbr_srpl.failover.watch import Verdict, Watch
+from otbr_srpl.failover.watch import Watch
+from otbr_srpl.system._router_id import router_id
 from otbr_srpl.system.problem import Problem
-from otbr_srpl.thread.otbr.levers import AgentFacts, Preference
+from otbr_srpl.thread.otbr._forwarding import Evidence
+from otbr_srpl.thread.otbr._routing_settings import LAN, MESH, OPTIONS, PREFERENCES, Preference
+from otbr_srpl.thread.registrars import ANYCAST, UNICAST
 
-State = Literal["off", "no agent", "ready", "starting", "no mesh", "no lan", "apart"]
+State = Literal["off", "no agent", "ready", "starting", "no mesh", "no lan", "apart", "not forwarding"]
 
 _STATES: dict[Condition, State] = {
     Condition.READY: "ready",
@@ -22,11 +24,8 @@ _STATES: dict[Condition, State] = {
     Condition.NO_MESH: "no mesh",
     Condition.NO_LAN: "no lan",
     Condition.APART: "apart",
-}
-_REMEDIES = {
-    Verdict.MISSING: "check its power and its cable",
-    Verdict.CUT_OFF: "check the cables, switches, Wi-Fi and firewalls between the routers",
-    Verdict.DEAD: "check its power",
+    Condition.BLOCKED: "not forwarding",
+    Condition.DEGRADED: "ready",
 }
 
 
@@ -38,6 +37,30 @@ class PartnerStatus(TypedDict):
     leader: bool
     draining: bool
     take_leadership: bool
+    id: str
+    risk: Problem | None  # Why devices would not get through its death unharmed.
+
+
+class OtherRouterStatus(TypedDict):
+    """A border router of the mesh that does not run the service."""
+
+    name: str
+    vendor: str | None
+    model: str | None
+    addresses: list[str]
+    rloc16: str | None
+    verdict: str
+    summary: str
+    leader: bool
+    publishes_prefix: bool
+    registrar: bool  # It has an entry for devices to register at.
+    risk: Problem | None
+
+
+class ForwardingStatus(TypedDict):
+    to_lan: bool | None  # None if no test has told.
+    to_mesh: bool | None
+    problem: Problem | None
 
 
 class FailoverStatus(TypedDict):
@@ -58,6 +81,12 @@ class FailoverStatus(TypedDict):
     limits: list[Problem]
     own_route: Problem | None
     problem: Problem | None
+    specific_routes: int | None  # Their length.
+    handicap: str | None
+    forwarding: ForwardingStatus
+    other_routers: list[OtherRouterStatus]
+    other_lan: Problem | None
+    borrowed: dict[str, str]  # By command, what the agent has of the settings that we have changed.
 
 
 def idle(settings: FailoverSettings) -> FailoverStatus:
@@ -79,13 +108,30 @@ def idle(settings: FailoverSettings) -> FailoverStatus:
         limits=[],
         own_route=None,
         problem=None,
+        specific_routes=None,
+        handicap=None,
+        forwarding=ForwardingStatus(to_lan=None, to_mesh=None, problem=None),
+        other_routers=[],
+        other_lan=None,
+        borrowed={},
     )
 
 
-def status(core: Failover, own_route: Problem | None, problem: Problem | None) -> FailoverStatus:
-    own, heir = core.standing, successor(core)
-    in_use = prefix.favoured(core.mesh.data)
+def status(
+    core: Failover,
+    own_route: Problem | None,
+    problem: Problem | None,
+    actual: Mapping[str, str] | None = None,
+) -> FailoverStatus:
+    """`actual` is what the agent has of the borrowed settings. Without it, the wanted ones are shown."""
+    own = core.standing
+    in_use = core.in_use
     carriers = _carriers(core)
+    lan, mesh, specific = core.traffic.lan, core.traffic.mesh, core.traffic.specific
+    if actual is not None:
+        lan, mesh = PREFERENCES.get(actual.get(LAN, "")), PREFERENCES.get(actual.get(MESH, ""))
+        specific = specific if OPTIONS in actual else None
+    watches = core.watches.values()
     return FailoverStatus(
         state=_STATES[own.condition],
         port=core.settings.port,
@@ -96,129 +142,83 @@ def status(core: Failover, own_route: Problem | None, problem: Problem | None) -
         take_leadership=core.settings.take_leadership,
         prefix=str(in_use.prefix) if in_use else None,
         prefix_shared=_is_shared(core, in_use),
-        lan_preference=_word(core.traffic.lan),
-        mesh_preference=_word(core.traffic.mesh),
-        partners=[_partner(watch) for watch in core.watches.values() if not _only_registers(watch)],
-        successor=heir.name if heir else None,
-        risk=_risk(core, in_use),
-        limits=list(_limits(core)),
+        lan_preference=_word(lan),
+        mesh_preference=_word(mesh),
+        partners=[_partner(core, watch) for watch in watches if _risks.is_routing_partner(watch)],
+        successor=_risks.successor_name(core),
+        risk=_risks.of_own_death(core),
+        limits=list(_risks.limits(core)),
         own_route=own_route,
         problem=problem,
+        specific_routes=specific,
+        handicap=own.handicap.name.lower().replace("_", " ") if own.handicap else None,
+        forwarding=_forwarding(core),
+        other_routers=[_other_router(core, watch) for watch in watches if watch.is_foreign],
+        other_lan=_risks.other_lan(core),
+        borrowed={command: value for command, value in (actual or {}).items() if command != OPTIONS},
     )
 
 
 def _carriers(core: Failover) -> list[str]:
     if core.traffic.shared:
         return sorted(router.name for router in (core.standing, *core.heard) if router.serves)
-    carriers = [core.traffic.carrier] if core.traffic.carrier else []
+    carriers = [core.traffic.carrier] if core.traffic.carrier and not core.traffic.behind_hub else []
     if core.traffic.lan is Preference.HIGH:
         return carriers
-    return sorted({*carriers, *(watch.name for watch in _unmanaged(core))})
+    return sorted({*carriers, *(watch.title for watch in _risks.unsteered(core))})
 
 
-def _unmanaged(core: Failover) -> list[Watch]:
-    """Partners that route, at a preference that nobody sets."""
-    return [
-        watch
-        for watch in core.watches.values()
-        if watch.last_rloc16 in core.mesh.data.border_routers
-        and (watch.verdict is Verdict.UNMANAGED or (watch.standing and not watch.standing.steers))
-    ]
-
-
-def _only_registers(watch: Watch) -> bool:
-    """A partner on a dongle of its own, or with no radio, has no part in failover."""
-    return watch.last is None and not watch.has_routed
-
-
-def _partner(watch: Watch) -> PartnerStatus:
+def _partner(core: Failover, watch: Watch) -> PartnerStatus:
     standing = watch.standing
-    summary = VERDICTS[watch.verdict]
-    if standing and watch.verdict is Verdict.HEARD:
-        summary = _summary(standing)
     return PartnerStatus(
         name=watch.name,
         verdict=watch.verdict.value,
         state=_STATES[standing.condition] if standing else None,
-        summary=summary,
+        summary=_risks.summary(watch),
         leader=standing is not None and standing.role is Role.LEADER,
         draining=standing is not None and standing.draining,
         take_leadership=standing is not None and standing.takes_leadership,
+        id=router_id(watch.name),
+        risk=_risks.of_death(core, watch),
     )
 
 
-def _summary(standing: Standing) -> str:
-    if standing.leaving:
-        return "is stopping"
-    if standing.draining:
-        return "is drained"
-    return CONDITIONS[standing.condition]
+def _other_router(core: Failover, watch: Watch) -> OtherRouterStatus:
+    agent, rloc16, data = core.routers.agent_of(watch), watch.last_rloc16, core.mesh.data
+    in_use = core.in_use
+    entries = () if rloc16 is None else data.entries_of(rloc16)
+    addresses = watch.partner.addresses | (agent.addresses if agent else frozenset())
+    is_up = watch.verdict is Verdict.UNMANAGED
+    return OtherRouterStatus(
+        name=watch.title,
+        vendor=agent.vendor if agent else None,
+        model=agent.model if agent else None,
+        addresses=sorted(map(str, addresses)),
+        rloc16=None if rloc16 is None else f"0x{rloc16:04x}",
+        verdict=Verdict.HEARD.value if is_up else watch.verdict.value,
+        summary=_risks.summary(watch),
+        leader=is_up and rloc16 == core.mesh.leader_rloc16,
+        publishes_prefix=in_use is not None and rloc16 in in_use.publishers,
+        registrar=any(entry.service_data.startswith((ANYCAST, UNICAST)) for entry in entries),
+        risk=_risks.of_death(core, watch),
+    )
+
+
+def _forwarding(core: Failover) -> ForwardingStatus:
+    passes = {Evidence.PASSES: True, Evidence.DROPPED: False}
+    path = core.path
+    return ForwardingStatus(
+        to_lan=False if path.switched_off else passes.get(path.outbound),
+        to_mesh=False if path.switched_off else passes.get(path.inbound),
+        problem=_risks.forwarding(core),
+    )
 
 
 def _is_shared(core: Failover, in_use: prefix.Favoured | None) -> bool:
     if in_use is None or core.mesh.rloc16 not in in_use.publishers:
         return False
-    return any(watch.last_rloc16 in in_use.publishers for watch in core.watches.values() if not watch.gone)
-
-
-def _risk(core: Failover, in_use: prefix.Favoured | None) -> Problem | None:
-    if successor(core) is None:
-        return _no_successor(core)
-    if in_use is None:
-        return Problem("the mesh has no prefix that the LAN can reach", "check `ot-ctl br state`")
-    others = in_use.publishers - {core.mesh.rloc16}
-    if others:
-        return None
-    cause = f"only this router publishes {in_use.prefix}, so devices would get new addresses"
-    if not in_use.may_be_shared:
-        return Problem(
-            cause, "a delegated or preferred prefix cannot be shared; `ot-ctl br pd disable` ends it"
-        )
-    return Problem(cause, "wait a few seconds; if it stays, run `otbr-srpl doctor` on the partner")
-
-
-def _no_successor(core: Failover) -> Problem:
-    if unmanaged := _unmanaged(core):
-        cause = f"{unmanaged[0].name} would not draw the traffic, and hosts would find it slowly or never"
-        return Problem(cause, "upgrade otbr-srpl and otbr-agent there, and leave [failover] enabled")
-    for watch in core.watches.values():
-        if not _only_registers(watch):
-            remedy = _REMEDIES.get(watch.verdict, "run `otbr-srpl doctor` there")
-            return Problem(f"{watch.name} {_partner(watch)['summary']}", remedy)
-    cause = "no partner routes for this mesh"
-    return Problem(cause, "run otbr-srpl beside otbr-agent on a second router, on the same LAN and mesh")
-
-
-def _limits(core: Failover) -> Iterator[Problem]:
-    if core.facts:
-        yield from _agent_limits(core.facts, core.settings)
-    for watch in _unmanaged(core):
-        yield Problem(
-            f"{watch.name} takes no part in failover: this router covers for it, but not the other way round",
-            f"upgrade otbr-srpl there, and let UDP and TCP port {core.settings.port} through",
-        )
-
-
-def _agent_limits(facts: AgentFacts, settings: FailoverSettings) -> Iterator[Problem]:
-    upgrade = "upgrade otbr-agent"
-    if facts.own_prefix is None:
-        yield Problem(
-            "otbr-agent does no border routing", "build it with OTBR_BORDER_ROUTING, and give it -B"
-        )
-        return
-    if not facts.can_pin:
-        cause = "otbr-agent cannot publish a partner's prefix, so devices may get new addresses"
-        yield Problem(cause, f"{upgrade} to one of April 2025 or later")
-    if facts.user_prefix:
-        cause = "otbr-agent's prefix is set by hand, and is left so"
-        yield Problem(
-            cause, "set the same on all routers, or run `ot-ctl br omrconfig auto` and restart both"
-        )
-    if not facts.can_steer:
-        yield Problem("otbr-agent cannot set its routes' preference, so it draws no traffic", upgrade)
-    if settings.take_leadership and not facts.can_ping:
-        cause = "otbr-agent has no `ping`, so a dead leader is not replaced"
-        yield Problem(cause, "build it with OT_PING_SENDER")
+    living = (watch for watch in core.watches.values() if not watch.gone)
+    return any(core.routers.rloc16s_of(watch, core.mesh) & in_use.publishers for watch in living)
 
 
 def _word(preference: Preference | None) -> str | None:

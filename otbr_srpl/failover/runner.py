@@ -2,20 +2,25 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Collection, Coroutine, Mapping
+from collections.abc import Callable, Collection, Coroutine, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
+from otbr_srpl.failover import beat as wire
 from otbr_srpl.failover import gateway, story
-from otbr_srpl.failover.beat import Beat, Prove, pulse_from_wire, pulse_to_wire
-from otbr_srpl.failover.core import Failover, Memory, Orders
+from otbr_srpl.failover._states import Verdict
+from otbr_srpl.failover.beat import Beat, Prove
+from otbr_srpl.failover.core import Failover, Orders
+from otbr_srpl.failover.memory import Memory
 from otbr_srpl.failover.model import MeshView, Partner, Role
-from otbr_srpl.failover.sockets import BeatSocket, Place, knock
+from otbr_srpl.failover.sockets import AgentProbe, BeatSocket, Place, Wires
 from otbr_srpl.failover.steering import Steering
-from otbr_srpl.failover.watch import Verdict
-from otbr_srpl.system import routes
+from otbr_srpl.failover.watch import Watch
+from otbr_srpl.system._router_id import router_id
+from otbr_srpl.system.netlink import Interface
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.netdata import NetworkData, locator
+from otbr_srpl.thread.otbr._forwarding import ForwardingTest
 from otbr_srpl.thread.otbr.link import OtbrLink
 from otbr_srpl.thread.settings import ThreadSettings
 from otbr_srpl.wire.errors import WireError
@@ -29,6 +34,7 @@ _log = logging.getLogger(__name__)
 class Neighbour(NamedTuple):
     partner: Partner
     places: tuple[Place, ...]  # The best first.
+    prove: Prove | None = None  # With the key of this pair of routers, if they have one.
 
 
 class Host(Protocol):
@@ -51,9 +57,13 @@ class Runner:
         state_dir: Path,
         prove: Prove | None,
         host: Host,
+        wires: Wires | None = None,
+        forwarding: ForwardingTest | None = None,
     ) -> None:
         self.core = core
-        self.steering = Steering(core, link, settings, state_dir, self.poll, host.tell)
+        self.steering = Steering(
+            core, link, settings, state_dir, self.poll, host.tell, link.reconciler, forwarding
+        )
         self.port_problem: Problem | None = None
         self._link = link
         self._interface = settings.agent_interface
@@ -62,8 +72,10 @@ class Runner:
         self._loop = asyncio.get_running_loop()
         self._socket: BeatSocket | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._places: dict[str, tuple[Place, ...]] = {}
+        self._wires = wires or Wires()
+        self._neighbours: dict[str, Neighbour] = {}  # All three by identity.
         self._heard_from: dict[str, Place] = {}
+        self._agent_probes: dict[str, AgentProbe] = {}
         self._lan: Collection[int] = ()
         self._knocks: set[asyncio.Task[None]] = set()
         self._listeners: list[Callable[[], None]] = []
@@ -75,9 +87,12 @@ class Runner:
         self._listeners.append(listener)
 
     def set_neighbours(self, neighbours: Mapping[str, Neighbour]) -> None:
-        known = {name: places for name, places in self._places.items() if name in self.core.watches}
-        self._places = known | {name: found.places for name, found in neighbours.items() if found.places}
-        self._heard_from = {name: place for name, place in self._heard_from.items() if name in self._places}
+        watched = set(map(router_id, self.core.watches))
+        self._neighbours = {key: known for key, known in self._neighbours.items() if key in watched}
+        self._heard_from = {key: place for key, place in self._heard_from.items() if key in watched}
+        for name, found in neighbours.items():
+            known = self._neighbours.get(router_id(name), found)
+            self._neighbours[router_id(name)] = found._replace(places=found.places or known.places)
         self.core.set_partners([found.partner for found in neighbours.values()], self._loop.time())
         self.poll()
 
@@ -85,6 +100,10 @@ class Runner:
         self._lan = interfaces
         self.core.lan_up = bool(interfaces)
         self.poll()
+
+    def set_interfaces(self, interfaces: Sequence[Interface]) -> None:
+        self.steering.lan = list(interfaces)
+        self.set_lan([interface.index for interface in interfaces])
 
     def mesh_changed(self, data: NetworkData) -> None:
         state = self._link.state
@@ -118,9 +137,6 @@ class Runner:
             _log.debug("telling partners that this router %s", story.describe(self.core.standing))
         self.steering.take(orders)
         self._send(orders)
-        if self._timer:
-            self._timer.cancel()
-        self._timer = self._loop.call_at(orders.wake, self.poll)
         if self.core.memory != self._memory:
             self._memory = self.core.memory
             self._host.remember(self._memory)
@@ -128,11 +144,17 @@ class Runner:
         for listener in self._listeners:
             listener()
 
+    def _wake(self) -> None:
+        if orders := self.core.beat_only(self._loop.time()):
+            self._send(orders)
+        else:
+            self.poll()
+
     async def _listen(self) -> None:
         port = self.core.settings.port
         while self._socket is None:
             try:
-                self._socket = BeatSocket(port, self._received)
+                self._socket = self._wires.listen(port, self._received)
                 self.port_problem = None
             except OSError as error:
                 cause = f"cannot listen for partners on UDP port {port} ({error.strerror})"
@@ -140,29 +162,57 @@ class Runner:
                 await asyncio.sleep(_PORT_RETRY)
 
     def _send(self, orders: Orders) -> None:
+        watches = self.core.watches
+        for name in orders.inbound_tests:
+            self._test_inbound(watches[name])
+        if self._timer:
+            self._timer.cancel()
+        self._timer = self._loop.call_at(orders.wake, self._wake)
         for name in orders.knocks:
-            for place in self._places_of(name):
-                self._start(self._knock(name, place))
+            for place in self._places_of(watches[name]):
+                self._start(self._knock(watches[name], place))
         if orders.knock_on_gateway:
-            for address, interface in routes.gateways(self._lan):
-                self._start(self._knock_on_gateway(Place(address, interface)))
+            for place in self._wires.gateways(self._lan):
+                self._start(self._knock_on_gateway(place))
         if self._socket is None:
             return
         for name, beat in orders.beats.items():
-            for place in self._places_of(name):
-                self._socket.send(beat.to_wire(self._prove), place)
-        if prefix := self._link.state.mesh_local_prefix:
-            for rloc16 in orders.pulses:
-                self._socket.send_through(
-                    pulse_to_wire(self.core.run), locator(prefix, rloc16), self._interface
-                )
+            for place in self._places_of(watches[name]):
+                self._socket.send(beat.to_wire(self._prove_for(name)), place)
+        if orders.pulses:
+            self._send_pulses(self._socket, orders.pulses)
 
-    def _places_of(self, name: str) -> tuple[Place, ...]:
-        """Where its beats come from or, while none come, where replication finds it."""
-        heard_from = self._heard_from.get(name)
-        if heard_from and self.core.watches[name].verdict is Verdict.HEARD:
-            return (heard_from,)
-        return self._places.get(name, ())[:1]
+    def _send_pulses(self, socket: BeatSocket, rloc16s: list[int]) -> None:
+        """From the address to which our tests return, so that the partner's agent knows where that is."""
+        prefix, ends = self._link.state.mesh_local_prefix, self.steering.ends
+        if prefix is None:
+            return
+        pulse = wire.pulse_to_wire(self.core.run)
+        for rloc16 in rloc16s:
+            socket.send_through(pulse, locator(prefix, rloc16), self._interface, ends.mesh if ends else None)
+
+    def _test_inbound(self, watch: Watch) -> None:
+        ends = self.steering.ends
+        test = wire.inbound_test_to_wire(self.core.run, router_id(watch.name))
+        is_the_way = ends is not None and self._wires.way_round(ends) in watch.partner.addresses
+        if ends and is_the_way and self._wires.send_round(test, ends, self.core.settings.port):
+            watch.inbound_test.sent(self._loop.time())
+        else:
+            watch.inbound_test.suspend()
+
+    def _places_of(self, watch: Watch) -> Sequence[Place]:
+        """Where its beats come from or, while none come, where replication finds it, or it last was."""
+        identity = router_id(watch.name)
+        if watch.verdict is Verdict.HEARD and identity in self._heard_from:
+            return [self._heard_from[identity]]
+        if (neighbour := self._neighbours.get(identity)) and neighbour.places:
+            return neighbour.places[:1]
+        best_first = sorted(watch.partner.addresses, key=lambda each: (-each.version, not each.is_link_local))
+        return [Place(address, interface) for address in best_first[:1] for interface in self._lan]
+
+    def _prove_for(self, name: str) -> Prove | None:
+        neighbour = self._neighbours.get(router_id(name))
+        return (neighbour and neighbour.prove) or self._prove
 
     def _start(self, knocking: Coroutine[None, None, None]) -> None:
         task = self._loop.create_task(knocking)
@@ -170,35 +220,66 @@ class Runner:
         task.add_done_callback(self._knocks.discard)
 
     async def _knock_on_gateway(self, place: Place) -> None:
-        if await self._answers("the gateway", place, gateway.PORT):
+        if _logged("the gateway", place, await self._wires.knock(place, gateway.PORT)):
             self.core.gateway.answered(self._loop.time())
             self.poll()
 
-    async def _knock(self, name: str, place: Place) -> None:
-        if await self._answers(name, place, self.core.settings.port):
-            self.core.knock_answered(name, self._loop.time())
+    async def _knock(self, watch: Watch, place: Place) -> None:
+        if watch.is_foreign:
+            answered = await self._agent_probe(watch).answers(place)
+        else:
+            answered = await self._wires.knock(place, self.core.settings.port)
+        if _logged(watch.title, place, answered):
+            self.core.knock_answered(watch.name, self._loop.time())
             self.poll()
 
-    @staticmethod
-    async def _answers(who: str, place: Place, port: int) -> bool:
-        answered = await knock(place, port)
-        _log.debug("%s at %s %s a knock", who, place.address, "answers" if answered else "does not answer")
-        return answered
+    def _agent_probe(self, watch: Watch) -> AgentProbe:
+        watches = self.core.watches
+        self._agent_probes = {name: probe for name, probe in self._agent_probes.items() if name in watches}
+        if watch.name not in self._agent_probes:
+            self._agent_probes[watch.name] = self._wires.agent_probe(self.core.settings.port)
+        probe = self._agent_probes[watch.name]
+        if watch.verdict is Verdict.CUT_OFF:  # It lives, so it may only have stopped answering this way.
+            probe.choose_again()
+        return probe
 
     def _received(self, data: bytes, place: Place) -> None:
-        if run := pulse_from_wire(data):
-            self.core.pulse_received(run, self._loop.time())
-            return
+        now = self._loop.time()
+        if run := wire.pulse_from_wire(data):
+            self.core.pulse_received(run, now, self._is_from_mesh(place))
+        elif data == wire.port_test(self.core.run).encode():
+            self.core.path.port_open_at = now
+        elif identity := wire.inbound_test_from_wire(data, self.core.run):
+            self.core.path.port_open_at = now
+            for watch in self.core.watches.values():
+                if router_id(watch.name) == identity:
+                    watch.inbound_test.arrived(now)
+        else:
+            self._beat_received(data, place, now)
+
+    def _is_from_mesh(self, place: Place) -> bool:
+        """No border router lets a packet for a mesh-local address in from the LAN."""
+        prefix = self._link.state.mesh_local_prefix
+        is_mesh_local = prefix is not None and place.destination is not None and place.destination in prefix
+        return is_mesh_local and self._wires.is_on(place, self._interface)
+
+    def _beat_received(self, data: bytes, place: Place, now: float) -> None:
         try:
-            beat = Beat.from_wire(data, self._prove)
+            beat = Beat.unproven(data)
         except WireError as error:
             _log.debug("ignoring a datagram from %s: %s", place.address, error)
             return
+        name = beat.standing.name
+        if router_id(name) not in self._neighbours or not wire.is_proven(data, self._prove_for(name)):
+            _log.debug(
+                "ignoring a heartbeat from %s: its sender is no partner, or has another key", place.address
+            )
+            return
         is_news = self.core.is_news(beat)
-        if self.core.beat_received(beat, self._loop.time()):
-            self._heard_from[beat.standing.name] = place
+        if self.core.beat_received(beat, now):
+            self._heard_from[router_id(name)] = place
         if is_news:
-            _log.debug("%s says that it %s", beat.standing.name, story.describe(beat.standing))
+            _log.debug("%s says that it %s", name, story.describe(beat.standing))
             self.poll()
 
     def _narrate(self) -> None:
@@ -208,6 +289,11 @@ class Runner:
         self._link.look_soon()
         for sentence in story.tell(before, self._scene):
             self._host.tell(sentence)
-        for name, verdict in self._scene.verdicts.items():
-            if verdict is Verdict.HEARD and before.verdicts.get(name) is not Verdict.HEARD:
-                self._host.partner_is_back(name)
+        for identity, verdict in self._scene.verdicts.items():
+            if verdict is Verdict.HEARD and before.verdicts.get(identity) is not Verdict.HEARD:
+                self._host.partner_is_back(self._scene.titles[identity])
+
+
+def _logged(who: str, place: Place, answered: bool) -> bool:
+    _log.debug("%s at %s %s a probe", who, place.address, "answers" if answered else "does not answer")
+    return answered

@@ -2,18 +2,24 @@
 
 import asyncio
 import functools
+import hmac
 import logging
 import secrets
 from collections.abc import Callable
+from ipaddress import IPv6Address
 from pathlib import Path
 
-from otbr_srpl.failover import memory, own_route, planned, prefix, report
+from otbr_srpl.failover import memory, own_route, planned, report
+from otbr_srpl.failover._routers import BORDER_AGENT_TYPE, BorderAgent
 from otbr_srpl.failover.beat import RUN_SIZE, Prove
-from otbr_srpl.failover.core import Failover, Memory
+from otbr_srpl.failover.core import Failover
+from otbr_srpl.failover.memory import Memory
 from otbr_srpl.failover.model import Partner
 from otbr_srpl.failover.runner import Neighbour, Runner
 from otbr_srpl.failover.sockets import Place
 from otbr_srpl.history.history import History
+from otbr_srpl.mdns.api import FoundService, Mdns
+from otbr_srpl.replication.peers import Peer
 from otbr_srpl.replication.secret import Secret
 from otbr_srpl.service.config import Config
 from otbr_srpl.service.replicating import Replicating
@@ -23,8 +29,8 @@ from otbr_srpl.system.lan import Lan
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.link import LinkError, Progress
 from otbr_srpl.thread.mesh import Mesh
+from otbr_srpl.thread.otbr._reconciler import Reconciler
 from otbr_srpl.thread.otbr.link import OtbrLink
-from otbr_srpl.thread.otbr.routing import Routing
 from otbr_srpl.thread.settings import ThreadSettings
 
 _STORE_KEY = "failover"
@@ -43,6 +49,7 @@ class FailingOver:
         lan: Lan,
         store: Store,
         history: History,
+        mdns: Mdns | None = None,
     ) -> None:
         self.on_relief: Callable[[bool], None] = lambda relieved: None  # Partners take the registrations.
         self._config = config
@@ -52,6 +59,8 @@ class FailingOver:
         self._lan = lan
         self._store = store
         self._history = history
+        self._mdns = mdns
+        self._poor_link = False
         self._own_route = own_route.OwnRoute(config.thread.agent_interface)
         self._runner: Runner | None = None
         self._steering: asyncio.Task[None] | None = None
@@ -66,6 +75,11 @@ class FailingOver:
             tasks.create_task(runner.run())
             tasks.create_task(self._own_route.run())
             self._steering = tasks.create_task(runner.steering.run())
+
+    def set_poor_link(self, poor: bool) -> None:
+        self._poor_link = poor
+        if self._runner:
+            self._runner.core.poor_link = poor
 
     async def hand_over(self) -> None:
         if self._runner:
@@ -92,9 +106,11 @@ class FailingOver:
         runner = self._runner
         if runner is None:
             return report.idle(self._config.failover)
-        in_use = prefix.favoured(runner.core.mesh.data)
+        in_use = runner.core.in_use
         route_problem = self._own_route.problem([in_use.prefix] if in_use else [])
-        return report.status(runner.core, route_problem, runner.port_problem or runner.steering.problem)
+        reconciler = runner.steering.reconciler
+        problem = runner.port_problem or runner.steering.problem or reconciler.problem
+        return report.status(runner.core, route_problem, problem, reconciler.actual)
 
     # For the runner
 
@@ -122,7 +138,7 @@ class FailingOver:
         thread = self._config.thread
         await own_route.release(thread.agent_interface)
         try:
-            await Routing(thread, self._state_dir).hand_back(keep_prefix=False, open_session=link.cli)
+            await link.reconciler.hand_back_routing(keep_prefix=False, open_session=link.cli)
         except LinkError as error:
             _log.warning("cannot give otbr-agent its prefix back: %s", error)
 
@@ -131,35 +147,60 @@ class FailingOver:
         core = Failover(
             self._config.failover, self._replicating.name, secrets.token_bytes(RUN_SIZE), remembered
         )
+        core.poor_link = self._poor_link
         runner = Runner(core, link, self._config.thread, self._state_dir, self._prove(), self)
         followers = (
             (self._mesh.subscribe, lambda: runner.mesh_changed(self._mesh.network_data)),
-            (self._lan.subscribe, lambda: runner.set_lan([each.index for each in self._lan.interfaces])),
-            (self._replicating.subscribe, lambda: runner.set_neighbours(self._neighbours())),
-            (runner.subscribe, lambda: self.on_relief(core.leaves_registrations)),
+            (self._lan.subscribe, lambda: runner.set_interfaces(self._lan.interfaces)),
+            (self._replicating.subscribe, lambda: self._follow_replication(runner)),
+            (runner.subscribe, lambda: self._follow_core(core)),
         )
         for subscribe, follow in followers:
             subscribe(follow)
             follow()  # type: ignore[no-untyped-call]
+        if self._mdns:
+            self._mdns.browse(BORDER_AGENT_TYPE, functools.partial(_follow_border_agents, core))
         return runner
 
     def _prove(self) -> Prove | None:
         text = self._replicating.secret
         return functools.partial(Secret(text).prove, _PURPOSE) if text else None
 
-    def _neighbours(self) -> dict[str, Neighbour]:
-        return {
-            peer.name: Neighbour(
-                Partner(peer.name, peer.synchronised, peer.rloc16),
-                tuple(Place(endpoint.address, endpoint.interface) for endpoint in peer.endpoints),
-            )
-            for peer in self._replicating.peers
-            if peer.native
-        }
+    def _follow_core(self, core: Failover) -> None:
+        self.on_relief(core.leaves_registrations)
+        if core.expects_specific:
+            self._own_route.want_specific()
+        core.holds_own_route = self._own_route.holds_specific
+
+    def _follow_replication(self, runner: Runner) -> None:
+        runner.core.set_name(self._replicating.name)
+        runner.set_neighbours(
+            {peer.name: _neighbour(peer) for peer in self._replicating.peers if peer.native}
+        )
+
+
+def _neighbour(peer: Peer) -> Neighbour:
+    places = tuple(Place(endpoint.address, endpoint.interface) for endpoint in peer.endpoints)
+    addresses = frozenset(place.address for place in places)
+    partner = Partner(peer.name, peer.synchronised, peer.rloc16, addresses, peer.trusted)
+    if peer.heartbeat_key is None:
+        return Neighbour(partner, places)
+    return Neighbour(partner, places, functools.partial(hmac.digest, peer.heartbeat_key, digest="sha256"))
+
+
+def _follow_border_agents(core: Failover, found: list[FoundService]) -> None:
+    core.routers.agents = [
+        BorderAgent.from_txt(
+            service.instance,
+            service.txt,
+            (address for address, _ in service.addresses if isinstance(address, IPv6Address)),
+        )
+        for service in found
+    ]
 
 
 async def hand_back(settings: ThreadSettings, state_dir: Path, keep_prefix: bool) -> None:
     """Undo what failover did to otbr-agent and the kernel. Raises `LinkError` if the agent refuses."""
     if not keep_prefix:
         await own_route.release(settings.agent_interface)
-    await Routing(settings, state_dir).hand_back(keep_prefix)
+    await Reconciler(settings, state_dir).hand_back_routing(keep_prefix)

@@ -84,7 +84,7 @@ class Parts:
         )
         self._follow_zone()
         self.failover = FailingOver(
-            config, state_dir, self.mesh, self.replicating, self.lan, self.store, self.history
+            config, state_dir, self.mesh, self.replicating, self.lan, self.store, self.history, self.mdns
         )
         self.failover.on_relief = self.network.set_relieved
         self._wire_reports()

@@ -14,12 +14,15 @@ KERNEL = 2  # The protocol of the route that comes with an address.
 _NLMSG = struct.Struct("=IHHII")
 _RTMSG = struct.Struct("=8BI")
 _ATTRIBUTE = struct.Struct("=HH")
+_NDMSG = struct.Struct("=B3xiHBB")  # Family, interface, state, flags, type.
 _NUMBER = struct.Struct("=I")
 
 _NLMSG_ERROR = 2
-_RTM_NEWROUTE, _RTM_DELROUTE, _RTM_GETROUTE = 24, 25, 26
+_RTM_NEWROUTE, _RTM_DELROUTE, _RTM_GETROUTE, _RTM_GETNEIGH = 24, 25, 26, 30
 _REQUEST, _ACK, _EXCLUSIVE, _CREATE = 0x1, 0x4, 0x200, 0x400
-_RTA_DST, _RTA_OIF, _RTA_PRIORITY = 1, 4, 6
+_RTA_DST, _RTA_OIF, _RTA_GATEWAY, _RTA_PRIORITY = 1, 4, 5, 6
+_FIB_MATCH = 0x2000  # Answer with the whole route, and not with one of its next hops.
+_NDA_DST, _NUD_NONE, _NUD_FAILED = 1, 0x00, 0x20
 _MAIN_TABLE, _UNICAST = 254, 1
 
 
@@ -59,6 +62,29 @@ def way_to(address: IPv6Address) -> int | None:
         return None
     way = attributes_of(reply[_RTMSG.size :]).get(_RTA_OIF)
     return int(_NUMBER.unpack(way)[0]) if way else None
+
+
+def next_hop(address: IPv6Address, interface: int) -> IPv6Address | None:
+    """The router on that interface to which the kernel would send, if it is the same for all flows."""
+    header = _RTMSG.pack(socket.AF_INET6, 128, 0, 0, 0, 0, 0, 0, _FIB_MATCH)
+    attributes = _attribute(_RTA_DST, address.packed) + _attribute(_RTA_OIF, _NUMBER.pack(interface))
+    try:
+        reply = _ask(_RTM_GETROUTE, _REQUEST, header + attributes)
+    except OSError:
+        return None
+    gateway = attributes_of(reply[_RTMSG.size :]).get(_RTA_GATEWAY)
+    return IPv6Address(gateway) if gateway else None
+
+
+def is_resolving(address: IPv6Address, interface: int) -> bool:
+    """Whether the kernel is looking for this neighbour, or has found it. Raises `OSError`."""
+    header = _NDMSG.pack(socket.AF_INET6, interface, 0, 0, 0)
+    try:
+        reply = _ask(_RTM_GETNEIGH, _REQUEST, header + _attribute(_NDA_DST, address.packed))
+    except FileNotFoundError:
+        return False
+    state = _NDMSG.unpack_from(reply)[2]
+    return state not in (_NUD_NONE, _NUD_FAILED)
 
 
 def add(route: Route) -> None:

@@ -1,135 +1,260 @@
-"""A storm of faults from a seed, with what must hold. `python -m tests.failover.simulation FIRST LAST`."""
+"""A storm of faults from a seed, in a home of ours and in its twin of stock routers.
 
+    python -m tests.failover.simulation FIRST LAST
+
+prints the seeds that fail, and exits 1 if there are any.
+"""
+
+import gc
+import os
+import random
 import sys
 
 from otbr_srpl.failover.leadership import MAX_WEIGHT_GAIN
-from otbr_srpl.thread.otbr.levers import Preference
-from tests.failover.world import WEIGHT, World
+from otbr_srpl.thread.otbr._routing_settings import Preference
+from tests.failover.mesh import WEIGHT
+from tests.failover.world import KINDS, World
 
-FAULTS = 8
-CALM = 25  # Seconds after a fault by which all must agree.
+HOMES = (
+    ("service", "service"),
+    ("stock", "service"),
+    ("service", "service"),
+    ("service", "stock"),
+    ("service", "service", "service"),
+    ("stock", "service", "service"),
+    ("stock", "stock", "service"),
+)
+FAULTS = 4
+CALM = 22  # Seconds after a fault by which traffic has moved, or a restarted service has it again.
+WHOLE_EVERY = 10  # One seed in so many ends with all mended, which takes minutes.
+
+
+def home_of(seed):
+    """All that a storm's start depends on."""
+    return HOMES[seed % len(HOMES)], seed // len(HOMES) % 2 == 0
 
 
 class Storm:
-    def __init__(self, seed):
-        self.world = world = World(routers=2 + seed % 2, seed=seed, loss=0.01, take_leadership=seed % 4 < 2)
-        self.random = world.random
+    def __init__(self, kinds, take_leadership):
+        self.world = World(kinds, loss=0.005, take_leadership=take_leadership).start()
+        self.stock = World(["stock"] * len(kinds), loss=0.0).start()
+        self.world.home = self.stock.home = kinds
+        self.world.on_takeover = self._check_takeover
         self.log = []
-        world.on_takeover = self._check_takeover
 
-    def run(self):
-        world = self.world.start()
+    def run(self, seed):
+        self.random = random.Random(seed)
+        self.world.random.seed(seed)
         for _ in range(FAULTS):
             self._strike()
-            world.run(CALM + self.random.uniform(0, 10))
-            self._check_calm()
-        self._mend_all()
-        world.run(150)
-        self._check_calm()
-        self._check_whole()
+            if self.random.random() < 0.25:  # The next fault comes in the middle of this one.
+                self._wait(self.random.uniform(0, 8))
+                continue
+            self._wait(CALM + self.random.choice([0] * 12 + [30, 30, 110]) + self.random.uniform(0, 4))
+            self._check_no_worse()
+        if seed % WHOLE_EVERY == 0:
+            self._check_whole()
+
+    def _wait(self, seconds):
+        self.world.run(seconds)
+        self.stock.run(seconds)
 
     def _strike(self):
         router = self.random.choice(self.world.routers)
         fault = self.random.choice(self._possible(router))
-        self.log.append((round(self.world.now), router.name, fault.__name__))
-        fault(router)
+        self._befall(router, fault, self.random.random())
+
+    def _befall(self, router, fault, chance=0.0):
+        self.log.append((round(self.world.now), router, fault.__name__, round(chance, 2)))
+        for world in (self.world, self.stock):
+            fault(world.routers[router.number - 1], chance)
 
     def _possible(self, router):
-        if not self._is_well(router):
-            return [self._mend]
-        harmless = [self._restart_service, self._crash_service, self._stall, self._hiccup]
-        if sum(map(self._is_well, self.world.routers)) == 1:
-            return harmless
-        lasting = [self._cut, self._cut, self._pull_cable, self._split_lan, self._pull_dongle, self._drain]
-        return [*harmless, *lasting]
-
-    def _is_well(self, router):
-        has_lan = router.cable and router.segment == 0
-        return router.powered and has_lan and router.has_agent and not router.memory.draining
-
-    def _cut(self, router):
-        router.power_off()
-
-    def _pull_cable(self, router):
-        router.cable = False
-
-    def _split_lan(self, router):
-        router.segment = 1
-
-    def _pull_dongle(self, router):
-        router.kill_agent()
-
-    def _drain(self, router):
-        router.drain()
-
-    def _restart_service(self, router):
-        router.stop_service()
-        self.world.after(7, router.start_service)
-
-    def _crash_service(self, router):
-        router.kill_service()
-        self.world.after(3, router.start_service)
-
-    def _stall(self, router):
-        router.stalled_until = self.world.now + self.random.uniform(0.5, 8)
-
-    def _hiccup(self, router):
-        router.segment = 1
-        self.world.after(self.random.uniform(0.5, 6), lambda: setattr(router, "segment", 0))
-
-    def _mend(self, router):
-        if not router.powered:
-            router.power_on()
-            return
-        router.cable, router.segment = True, 0
-        router.start_agent()
-        router.drain(False)
-
-    def _mend_all(self):
-        for router in self.world.routers:
-            if not self._is_well(router):
-                self._mend(router)
+        of_service = []
+        if router.service:
+            of_service = [restart_service, crash_service, freeze, rename, fill_disk, damage_record, drain]
+        if not _is_well(router):
+            return [mend] * 4 + of_service[:2] + [cut_power] * router.powered
+        lasting = [cut_power, cut_power, cut_power, pull_cable, split_lan, pull_dongle, stop_forwarding]
+        return [*of_service, *lasting, hiccup, restart_agent, reboot]
 
     def _expect(self, holds, what):
-        assert holds, f"{what}\n{self.log}\n{self.world.describe()}"
+        assert holds, f"{what}\n{self.log}\n{self.world.describe()}\nstock {self.stock.describe()}"
 
     def _check_takeover(self, router):
         leader = self.world.leader
-        if leader is None:
+        if leader is None and not self.world.mesh.led_by_device:
             self._expect(router.settings.take_leadership, "took the lead without the setting")
         else:
-            self._expect(leader.memory.draining, "replaced a leader that lives")
+            was_drained = any((who, fault) == (leader, "drain") for _, who, fault, _ in self.log)
+            self._expect(was_drained, "replaced a leader that lives")
 
-    def _check_calm(self):
+    def _cut_off(self):
+        """The controllers that miss a device which they would have reached through stock routers."""
+        pairs = list(zip(self.world.routers, self.stock.routers, strict=True))
+        return [
+            kind
+            for kind in KINDS
+            if any(
+                self._stock_reaches(kind, twin) and not self.world.reaches(kind, near) for near, twin in pairs
+            )
+        ]
+
+    def _stock_reaches(self, kind, near):
+        """NetworkManager 1.42 follows the last advertisement, which is chance unless any router would do."""
+        return self.stock.reaches("networkmanager 1.52" if kind == "networkmanager 1.42" else kind, near)
+
+    def _has_failed_at_high(self):
+        """Nothing outranks such a router: the one known way to be worse than stock."""
         world = self.world
-        working = [router for router in world.routers if world.works(router)]
-        carriers = [router for router in working if router.core.standing.carrying]
-        self._expect(len(carriers) == 1, "not exactly one carrier")
-        if world.mesh.leaderless_since is None:
-            self._expect(self._is_well(carriers[0]), "the carrier is not well")
-            self._expect(carriers[0] in world.mesh_choices, "devices do not use the carrier")
-            stranded = [router for router in world.mesh_choices if router.segment != 0]
-            self._expect(not stranded, "devices use a router beyond the split of the LAN")
-        # Nothing outranks a router that died at the highest preference.
-        died_high = [r for r in world.host_choices if r not in working and world.host_routes[r.name][0] > 0]
-        self._expect(died_high or all(map(world.works, world.host_choices)), "the host uses a failed router")
-        self._expect(carriers[0] in world.host_choices, "the host does not use the carrier")
-        self._expect(world.mesh.weight <= WEIGHT + MAX_WEIGHT_GAIN, "the weight has crept up")
-        self._expect(len(world.prefixes_in_use) == 1, "devices were renumbered")
+        on_lan = [router for (_, router), route in world.table.items() if route.preference is Preference.HIGH]
+        on_mesh = [
+            rloc16 for rloc16, preference in world.mesh.routes.items() if preference is Preference.HIGH
+        ]
+        working = [router for router in world.routers if router.routes and router.is_on_lan]
+        return bool(set(on_lan) - set(working) or set(on_mesh) - {router.rloc16 for router in working})
+
+    def _check_no_worse(self):
+        self._expect(
+            self._has_failed_at_high() or not self._cut_off(),
+            f"stock routers reach a device, and we do not: {self._cut_off()}",
+        )
+        self._expect(self.world.mesh.weight <= WEIGHT + MAX_WEIGHT_GAIN, "the weight has crept up")
 
     def _check_whole(self):
         world = self.world
-        self._expect(world.delivers, "packets are lost")
+        self._wait(CALM)
         for router in world.routers:
-            levers = router.levers
-            self._expect(Preference.HIGH not in (levers.lan, levers.mesh), "a router idles at high")
-            self._expect(levers.weight is None and not levers.resting, "a setting was not given back")
-        self._expect(len(world.mesh.prefixes) == len(world.routers), "not all publish the prefix")
+            if not _is_well(router):
+                self._befall(router, mend)
+        self._wait(200)
+        self._expect(world.delivers(), "packets are lost")
+        for router in world.routers:
+            self._expect(Preference.HIGH not in router.preferences, "a router idles at high")
+            router.stop_service()
+        self._wait(10)
+        for router in world.routers:
+            router.hand_back(keep_prefix=False)
+        self._wait(2)
+        self._expect(all(router.agent.is_stock for router in world.routers), "a setting was not given back")
+
+
+def _is_well(router):
+    is_drained = router.core is not None and router.core.memory.draining
+    return router.is_on_lan and router.agent is not None and router.forwarding == "on" and not is_drained
+
+
+# The faults. Each gets a router, of either home, and a number from 0 to 1.
+
+
+def cut_power(router, chance):
+    router.power_off()
+
+
+def reboot(router, chance):
+    router.power_off()
+    router.world.after(2 + 8 * chance, lambda: router.powered or router.power_on())
+
+
+def pull_cable(router, chance):
+    router.cable = False
+
+
+def split_lan(router, chance):
+    router.segment = 1
+
+
+def hiccup(router, chance):
+    router.segment = 1
+    router.world.after(0.5 + 5.5 * chance, lambda: setattr(router, "segment", 0))
+
+
+def pull_dongle(router, chance):
+    router.kill_agent()
+
+
+def restart_agent(router, chance):
+    router.kill_agent()
+    router.world.after(1 + 4 * chance, router.start_agent)
+
+
+def stop_forwarding(router, chance):
+    """Nobody can test the way out through another vendor's router, nor the way in without a partner."""
+    ways = ["off", "not out", "not in"]
+    if router.world.home[router.number - 1] == "stock":
+        ways = ["off"]
+    elif router.world.home != ("service", "service"):
+        ways = ["off", "not out"]
+    router.forwarding = ways[int(chance * len(ways))]
+
+
+def drain(router, chance):
+    """As the command, which refuses unless a partner can take over."""
+    if router.core and any(partner.serves for partner in router.core.heard):
+        router.drain()
+
+
+def restart_service(router, chance):
+    router.stop_service()
+    router.world.after(8, router.start_service)
+
+
+def crash_service(router, chance):
+    router.kill_service(hands_back=chance < 0.7)
+    router.world.after(3, router.start_service)
+
+
+def freeze(router, chance):
+    router.freeze(0.5 + 7.5 * chance)
+
+
+def rename(router, chance):
+    router.host_name += "x"
+    restart_service(router, chance)
+
+
+def fill_disk(router, chance):
+    router.disk_full = True
+
+
+def damage_record(router, chance):
+    router.record = router.record and router.record[: int(len(router.record) * chance)]
+    crash_service(router, chance)
+
+
+def mend(router, chance):
+    if router.agent is None and chance > 0.5:
+        router.world.give_new_rloc16(router)
+    router.segment, router.forwarding = 0, "on"
+    if not router.powered:
+        router.power_on()
+    if not router.cable:
+        router.cable = True
+        router.world.solicit(router)
+    router.start_agent()
+    router.drain(False)
+
+
+def _passes(storm, seed):
+    """In a copy of the process, so that each kind of home need settle only once."""
+    if child := os.fork():
+        return os.waitpid(child, 0)[1] == 0
+    try:
+        storm.run(seed)
+    except Exception as error:
+        print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
+        os._exit(1)
+    os._exit(0)
+
+
+def main(first, last):
+    seeds = range(first, last + 1)
+    storms = {home: Storm(*home) for home in {home_of(seed) for seed in seeds}}
+    gc.freeze()
+    failed = [seed for seed in seeds if not _passes(storms[home_of(seed)], seed)]
+    print(f"{len(seeds) - len(failed)} seeds passed, {len(failed)} failed: {failed}", flush=True)
+    os._exit(bool(failed))
 
 
 if __name__ == "__main__":
-    for seed in range(int(sys.argv[1]), int(sys.argv[2]) + 1):
-        try:
-            Storm(seed).run()
-        except AssertionError as error:
-            print(f"seed {seed}: {error}")
+    main(int(sys.argv[1]), int(sys.argv[2]))

@@ -11,7 +11,7 @@ from otbr_srpl.failover.beat import Beat, Mark
 from otbr_srpl.failover.core import Failover, Memory
 from otbr_srpl.failover.model import Condition, Partner, Role, Standing
 from otbr_srpl.failover.settings import FailoverSettings
-from otbr_srpl.thread.otbr.levers import Preference
+from otbr_srpl.thread.otbr._routing_settings import Preference
 from otbr_srpl.wire.errors import WireError
 
 PREFIX = IPv6Network("fd11:22::/64")

@@ -9,10 +9,12 @@ from ipaddress import IPv6Network
 import pytest
 
 from otbr_srpl.failover.reminders import FIRST_ROLL_CALLS
-from otbr_srpl.thread.otbr.routing import FILE_NAME
+from otbr_srpl.thread.otbr._record import FILE_NAME
+from tests.lab.needs import need_programs
 from tests.lab.network import CHECKOUT
 from tests.lab.process import eventually
 from tests.lab.router import Router
+from tests.promises.release import CURRENT, check_out
 from tests.thread.otbr.agent import Agent
 from tests.thread.otbr.leader import Loop
 from tests.thread.otbr.routing import RoutedMesh
@@ -21,20 +23,25 @@ AS_STARTED = ("auto", None, None, 65, True, True)
 
 
 class Pair:
-    """The first leads the mesh, and has made its prefix."""
+    """The first leads the mesh, and has made its prefix.
 
-    def __init__(self, network, mesh, config=None, dbus=True, prepare=lambda agents: None):
+    `layout` may have `services`, how many of the last run one; `commands`, by number; and `keeps_interface`.
+    """
+
+    def __init__(self, network, mesh, config=None, dbus=True, prepare=lambda agents: None, **layout):
         self.network, self.mesh = network, mesh
         self.agents = [Agent(network.host(f"pi{n}"), n << 10, mesh, dbus=dbus) for n in (1, 2)]
         mesh.router_id = 1
         for agent in self.agents:
-            agent.dataset = mesh.dataset
+            agent.dataset, agent.keeps_interface = mesh.dataset, layout.get("keeps_interface", False)
             agent.start()
         prepare(self.agents)
         self.prefix = self.agents[0].routing.own_prefix
         flags = "--link", "otbr", "--mdns", "builtin", "--interface", "eth0"
         config = {"replication": {"secret": "a long enough secret"}, **(config or {})}
-        self.routers = [Router(agent.host, *flags, config=config).start() for agent in self.agents]
+        commands = [layout.get("commands", {}).get(number, CURRENT.command) for number in (0, 1)]
+        served = list(zip(self.agents, commands, strict=True))[-layout.get("services", 2) :]
+        self.routers = [Router(a.host, *flags, config=config, command=c).start() for a, c in served]
         self.names = [router.status()["replication"]["name"] for router in self.routers]
 
     def settle(self):
@@ -64,7 +71,7 @@ class Pair:
     def hand_back(self, number, *flags):
         router = self.routers[number]
         command = [*router.command, "hand-back", "--state-dir", router.state_dir, *flags]
-        router.host.run("env", f"PYTHONPATH={CHECKOUT}", *command)
+        router.host.run(*command)
 
 
 @pytest.fixture
@@ -162,10 +169,13 @@ def test_a_restart_keeps_the_prefix_and_hand_back_gives_all_back(pair):
     home.mesh.drop(0x400)
     eventually(lambda: verdicts(router) == ["dead"])
 
+    eventually(lambda: json.loads((router.state_dir / FILE_NAME).read_text())["outranking"])
+
     router.kill()
     home.hand_back(1, "--keep-prefix")
-    assert agent.routing.settings == ("custom", None, "high", 65, True, True)
+    assert agent.routing.settings == ("custom", "high", "high", 65, True, True)
     router.start().stop()
+    assert agent.routing.rioprf == "high", "hosts still hold the dead router's route"
     assert home.mesh.favoured[0] == home.prefix
 
     router.start()
@@ -211,7 +221,12 @@ def test_the_mesh_is_reached_through_the_mesh_whatever_a_partner_advertises(pair
     assert finding(router, "own route")["level"] == "ok"
     eventually(lambda: "April 2025" in "".join(router.status()["failover"]["limits"]))
 
-    host.run("ip", "-6", "route", "add", home.prefix, "via", "fe80::2", "dev", "eth0", "metric", "1")
+    for piece in home.prefix.subnets(new_prefix=67):  # As NetworkManager installs a partner's.
+        host.run("ip", "-6", "route", "add", piece, "via", "fe80::1", "dev", "eth0", "metric", "100")
+    eventually(lambda: "dev wpan0" in host.run("ip", "route", "get", home.prefix[-2]).stdout)
+    eventually(lambda: finding(router, "own route")["level"] == "ok")
+
+    host.run("ip", "-6", "route", "add", f"{home.prefix[0]}/68", "via", "fe80::2", "dev", "eth0")
     failed = finding(router, "own route")
     assert (failed["level"], "to eth0" in failed["detail"]) == ("fail", True)
 
@@ -238,3 +253,135 @@ def test_the_route_helper_touches_only_a_thread_interface(network, request_line,
     command = host.command("env", "-C", CHECKOUT, sys.executable, "-m", "otbr_srpl.failover.route_helper")
     assert answer in subprocess.run(command, input=request_line, capture_output=True, text=True).stdout
     assert own_routes(host) == ""
+
+
+def forwarding(router):
+    return router.status()["failover"]["forwarding"]
+
+
+def route_through_each_other(home):
+    """As their kernels would from each other's advertisements."""
+    for agent, other in (home.agents, reversed(home.agents)):
+        route = home.prefix, "via", other.link_local, "dev", "eth0", "metric", "1024"
+        agent.host.run("ip", "-6", "route", "add", *route)
+
+
+def test_a_host_that_does_not_forward_gives_the_traffic_up_and_doctor_names_the_cause(pair):
+    need_programs("nft")
+    home = pair().settle()
+    route_through_each_other(home)
+    (standby, carrier), host = home.routers, home.agents[1].host
+    both_ways = {"to_lan": True, "to_mesh": True, "problem": None}
+    chain = "table inet test {{ chain forward {{ type filter hook forward priority 0; {}; }}; }}"
+    faults = {
+        "from the mesh to the LAN": chain.format('policy drop; oifname "wpan0" accept; icmpv6 code 0 accept'),
+        "from the LAN to the mesh": chain.format('oifname "wpan0" drop'),
+        "forwarding is off": None,
+    }
+    for cause, rules in faults.items():
+        eventually(lambda: forwarding(standby) == forwarding(carrier) == both_ways)
+        home.wait_preferences("low", "med")
+        if rules:
+            host.run("nft", "-f", "-", input=rules)
+        else:
+            host.run("sh", "-c", "echo 0 >/proc/sys/net/ipv6/conf/all/forwarding")
+        eventually(lambda cause=cause: cause in finding(carrier, "forwarding")["detail"])
+        assert (finding(carrier, "forwarding")["level"], carrier.ask("doctor")["ok"]) == ("fail", False)
+        eventually(lambda: home.agents[1].routing.rioprf == home.mesh.routes[0x800] == "low")
+        eventually(
+            lambda: standby.status()["failover"]["carrying"] and home.agents[0].routing.specific_lengths
+        )
+        host.run("nft", "flush", "ruleset")
+
+
+def test_a_survivor_remembers_the_dead_router_through_a_power_cut(pair):
+    home = pair().settle()
+    survivor, agent = home.routers[0], home.agents[0]
+    eventually(lambda: home.agents[1].routing.specific_lengths)
+    survivor.stop()  # What it knows is on the disk then, however slow that is.
+    agent.kill()
+    home.cut_power(1)
+    agent.start()
+    survivor.start()
+    eventually(lambda: agent.routing.rioprf == "high" and max(agent.routing.specific_lengths, default=0) > 65)
+
+
+def test_an_agent_that_restarts_on_a_persistent_interface_gets_its_settings_again(pair):
+    home = pair(keeps_interface=True).settle()
+    agent = home.agents[0]
+    agent.kill()
+    agent.start()
+    eventually(lambda: (agent.routing.rioprf, agent.routing.routeprf) == ("low", "low"))
+    eventually(lambda: home.routers[0].status()["failover"]["borrowed"].get("br routeprf") == "low")
+
+
+def test_an_unreadable_record_ends_nothing_and_all_is_given_back(pair):
+    home = pair().settle()
+    router, agent = home.routers[0], home.agents[0]
+    router.kill()
+    (router.state_dir / FILE_NAME).unlink()
+    (router.state_dir / FILE_NAME).mkdir()
+    router.start()
+    eventually(lambda: "cannot write" in (router.status()["failover"]["problem"] or ""))
+    router.stop()
+    assert (agent.routing.settings, agent.routing.added, agent.server) == (AS_STARTED, set(), "auto")
+
+
+def test_a_delegated_prefix_that_the_agent_has_rejected_is_not_in_use(pair):
+    def delegate(agents):
+        agents[1].routing.delegated = IPv6Network("2001:db8:1::/64")
+        agents[1].routing.rejects_delegated = True
+
+    home = pair(prepare=delegate)
+    eventually(lambda: home.mesh.publishers(home.prefix) == {0x400, 0x800})
+
+
+def test_a_hub_is_covered_for_and_one_on_another_vlan_is_told_of(pair, network):
+    home = pair(services=1)
+    (router,), (hub, agent), mesh = home.routers, home.agents, home.mesh
+
+    def others():
+        return [(each["rloc16"], each["summary"]) for each in router.status()["failover"]["other_routers"]]
+
+    eventually(lambda: others() == [("0x0400", "is alive")] and forwarding(router)["to_lan"])
+    eventually(lambda: mesh.publishers(home.prefix) == {0x400, 0x800} and agent.routing.rioprf == "low")
+    eventually(lambda: "Yes" in finding(router, "other routers")["detail"])
+    assert "this router stands by" in router.cli("status").stdout
+
+    far = Agent(network.host("far"), 0xC00, mesh)
+    home.agents.append(far)
+    far.dataset, far.vlan = mesh.dataset, 2
+    far.start()
+    eventually(lambda: "0x0c00" in (router.status()["failover"]["other_lan"] or ""), 90)
+    assert finding(router, "other LAN")["level"] == "warn"
+
+    home.unplug(0)
+    hub.kill()
+    eventually(lambda: agent.routing.rioprf == "high" and "dead" in others()[0][1])
+    assert (mesh.routes[0x800], mesh.favoured[0]) == ("med", home.prefix)
+
+
+@pytest.mark.parametrize("victim", [0, 1], ids=["the released router", "the new one"])
+def test_a_partner_of_version_0_2_fails_over_with_a_new_one(pair, tmp_path, victim):
+    """With no secret and no `trust`: that it is heard through the mesh is proof enough."""
+    released = check_out(tmp_path, "0.2.0").command
+    home = pair(config={"replication": {}}, commands={0: released}).settle()
+    survivor = home.agents[1 - victim]
+    eventually(lambda: home.mesh.publishers(home.prefix) == {0x400, 0x800})
+    assert not home.agents[1].routing.specific_lengths, "they would mislead the released router's host"
+    home.cut_power(victim)
+    eventually(lambda: verdicts(home.routers[1 - victim]) == ["dead"])
+    eventually(lambda: survivor.routing.rioprf in (["high"] if victim else ["med", "high"]))
+    assert home.routers[1 - victim].status()["failover"]["carrying"]
+
+
+def test_what_version_0_2_has_borrowed_is_handed_back(pair, tmp_path):
+    released = check_out(tmp_path, "0.2.0").command
+    home = pair(commands={0: released, 1: released}).settle()
+    router, agent = home.routers[1], home.agents[1]
+    eventually(lambda: agent.routing.config == "custom" and agent.server == "disabled")
+    router.kill()
+    router.command = CURRENT.command
+    home.hand_back(1)
+    assert (agent.routing.settings, agent.server) == (AS_STARTED, "auto")
+    assert list(router.state_dir.glob("otbr-agent*")) == []

@@ -1,29 +1,36 @@
+import subprocess
+import sys
+
 import pytest
 
-from otbr_srpl.failover import leadership, traffic
-from otbr_srpl.thread.otbr.levers import Preference
-from tests.failover.simulation import Storm
+from otbr_srpl.failover import memory, traffic
+from otbr_srpl.failover._path import Path
+from otbr_srpl.thread.otbr._routing_settings import Preference
+from tests.failover.simulation import Storm, home_of
+from tests.lab.network import CHECKOUT
 
 
-@pytest.mark.parametrize("seed", [*range(8), 83])
+@pytest.mark.parametrize("seed", range(21))
 def test_a_storm_of_faults(seed):
-    Storm(seed).run()
+    Storm(*home_of(seed)).run(seed)
 
 
 @pytest.mark.parametrize(
-    ("owner", "name", "fault", "finding"),
+    ("owner", "name", "fault"),
     [
-        (traffic, "_above", lambda stale: Preference.MEDIUM, "the host uses a failed router"),
-        (
-            leadership.Succession,
-            "_is_vacant",
-            staticmethod(lambda leader: leader.gone),
-            "a leader that lives",
-        ),
+        (traffic, "_above", lambda stale: Preference.LOW),
+        (Path, "is_blocked", False),
+        (memory, "from_stored", lambda stored, boot: memory.Memory()),
     ],
 )
-def test_a_planted_bug_is_caught(monkeypatch, owner, name, fault, finding):
+def test_a_planted_bug_is_caught(monkeypatch, owner, name, fault):
     monkeypatch.setattr(owner, name, fault)
-    with pytest.raises(AssertionError, match=finding):
-        for seed in range(8):
-            Storm(seed).run()
+    with pytest.raises(AssertionError, match="stock routers reach a device"):
+        for seed in range(0, 400, 7):
+            Storm(*home_of(seed)).run(seed)
+
+
+def test_the_command_fails_if_a_seed_does():
+    planted = "import tests.failover.simulation as s; s.Storm._cut_off = lambda _: ['any']; s.main(1, 1)"
+    result = subprocess.run([sys.executable, "-c", planted], cwd=CHECKOUT, capture_output=True, text=True)
+    assert (result.returncode, result.stdout.splitlines()[-1]) == (1, "0 seeds passed, 1 failed: [1]")

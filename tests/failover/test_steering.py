@@ -10,7 +10,7 @@ from otbr_srpl.failover.core import Failover, Memory, Orders
 from otbr_srpl.failover.model import MeshView, Role
 from otbr_srpl.failover.settings import FailoverSettings
 from otbr_srpl.failover.steering import Steering
-from otbr_srpl.thread.otbr.levers import Levers
+from otbr_srpl.thread.otbr._routing_settings import RoutingSettings
 from otbr_srpl.thread.settings import ThreadSettings
 
 
@@ -46,7 +46,7 @@ async def test_only_the_leader_that_was_found_dead_is_replaced(tmp_path, leader_
     core.set_mesh(MeshView(b"network1", Role.ROUTER, rloc16=0x800, partition_id=7, leader_rloc16=0x400))
     link = OneSession(leader_id)
     steering = Steering(core, link, ThreadSettings(), tmp_path, lambda: None, lambda sentence: None)
-    steering.take(Orders(0.0, Levers(), lead=True))
+    steering.take(Orders(0.0, RoutingSettings(), lead=True))
     running = asyncio.create_task(steering.run())
     await link.ended.wait()
     running.cancel()

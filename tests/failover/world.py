@@ -1,315 +1,210 @@
-"""Failover cores on a virtual clock, with a model of their agents, the mesh, the LAN and one host on it.
+"""A home on a virtual clock: routers that can suffer faults, their mesh, the LAN, and controllers on it."""
 
-The model has OpenThread's habits: advertisements take 2 to 4 s, a dead router's entries linger, Network Data
-freezes without a leader, and the mesh re-forms two minutes later.
-"""
-
-import heapq
+import contextvars
 import itertools
 import random
-from dataclasses import dataclass, field, replace
-from ipaddress import IPv6Network
+from ipaddress import IPv6Address, IPv6Network
 
-from otbr_srpl.failover.core import Failover, Memory
-from otbr_srpl.failover.leadership import MAX_WEIGHT_GAIN
-from otbr_srpl.failover.model import MeshView, Partner, Role
 from otbr_srpl.failover.settings import FailoverSettings
-from otbr_srpl.thread.netdata import NetworkData, OnMeshPrefix, Route
-from otbr_srpl.thread.otbr.levers import AgentFacts, Levers, Preference
+from otbr_srpl.thread.otbr._routing_settings import PREFERENCES
+from tests.failover.loop import VirtualLoop
+from tests.failover.mesh import LEADER_TIMEOUT, LINGER, WEIGHT, Agent, Partition, RouteTable
+from tests.failover.service import Service, hand_back
 
-NETWORK = b"network1"
-WEIGHT = 65
+KINDS = ("probing", "forwarding", "networkmanager 1.42", "networkmanager 1.52")
 DEVICE_RLOC16 = 0xF000
-ROUTE_LIFETIME = 1800
-LINGER, LEADER_TIMEOUT = 100, 120
-PING_TIME = 0.85
-TREL_FALLBACK = 2 * (1.5 + PING_TIME)  # At worst: each side in turn waits for an ACK, and then for a ping.
 
-_LAN = IPv6Network("fc00::/7")
-
-
-@dataclass(eq=False)
-class Partition:
-    id: int
-    leader: int  # An RLOC16.
-    weight: int
-    devices: int
-    prefixes: dict = field(default_factory=dict)  # By RLOC16: the prefix and its preference.
-    routes: dict = field(default_factory=dict)
-    leaderless_since: float | None = None
-
-    @property
-    def favoured(self):
-        return min(self.prefixes.values(), key=lambda offer: (-offer[1], offer[0]), default=(None, None))[0]
-
-    @property
-    def data(self):
-        flags = {"preferred": True, "slaac": True, "default_route": False, "on_mesh": True}
-        return NetworkData(
-            prefixes=tuple(OnMeshPrefix(p, node, rank, **flags) for node, (p, rank) in self.prefixes.items()),
-            routes=tuple(Route(_LAN, node, rank, False) for node, rank in self.routes.items()),
-        )
+_TICK = 0.5
 
 
 class Router:
-    def __init__(self, world, number, settings, facts):
-        self.world, self.settings = world, settings
-        self.name, self.rloc16 = f"router{number}", number << 10
-        self.facts = replace(facts, own_prefix=IPv6Network(f"fd0{number}:0:0:1::/64"), weight=WEIGHT)
-        self.memory = Memory()
-        self.core = self.partition = None
-        self.powered = self.cable = self.has_agent = False
-        self.segment = 0
-        self.levers = Levers()
-        self.stalled_until = self.agent_since = self.left_at = 0.0
-        self.offer = None  # What its user or DHCPv6 has given the agent.
-        self._advertising = self._pinging = False
-        self._wake = None
-        self._trel_failing = {}  # By partner: since when our pings to it have gone into a broken LAN.
+    """`runs` is "service", "stock", or "replication" for a partner that has no failover."""
+
+    def __init__(self, world, number, runs, settings):
+        self.world, self.number, self.runs, self.settings = world, number, runs, settings
+        self.host_name, self.identity = f"router{number}", f"{number:06x}"
+        self.rloc16 = number << 10
+        self.link_local = IPv6Address(f"fe80::{number}")
+        self.own_prefix = IPv6Network(f"fd0{number}:0:0:1::/64")
+        self.user_prefix = self.delegated = None
+        self.missing = ()  # The starts of commands that its agent lacks.
+        self.agent = self.service = None
+        self.powered = self.cable = self.disk_full = False
+        self.forwarding = "on"  # Or "off", or its firewall drops packets: "not in", "not out".
+        self.segment, self.loss, self.boot = 0, world.loss, 0
+        self.table = RouteTable()
+        self.record = self.stored = None  # On its disk.
+        self.roster = {}
+
+    def __repr__(self):
+        return self.host_name
 
     @property
-    def routes(self):
-        return self.partition is not None and self.cable and not self.levers.resting
+    def name(self):
+        return f"{self.host_name}-{self.identity}"
+
+    @property
+    def running_name(self):
+        return self.service.name if self.service else self.name
+
+    @property
+    def core(self):
+        return self.service and self.service.core
+
+    @property
+    def partition(self):
+        return self.agent and self.agent.partition
 
     @property
     def role(self):
-        if self.partition is None:
-            return Role.DETACHED
-        if self.partition.leader == self.rloc16:
-            return Role.LEADER
-        return Role.CHILD if self.levers.child_only else Role.ROUTER
+        return self.agent.role if self.agent else "detached"
+
+    @property
+    def is_foreign(self):
+        return self.runs == "stock"
+
+    @property
+    def is_replicating(self):
+        return self.powered and (self.service is not None or self.runs == "replication")
+
+    @property
+    def routes(self):
+        return self.agent is not None and self.agent.routes
+
+    @property
+    def is_on_lan(self):
+        return self.cable and self.segment == 0
+
+    @property
+    def forwards_in(self):
+        return self.forwarding in ("on", "not out")
+
+    @property
+    def forwards_out(self):
+        return self.forwarding in ("on", "not in")
+
+    @property
+    def preferences(self):
+        """On the LAN and on the mesh. None is the agent's own choice."""
+        return tuple(PREFERENCES.get(self.agent.settings[f"br {name}"]) for name in ("rioprf", "routeprf"))
+
+    def reaches(self, other):
+        return self.cable and other.cable and self.segment == other.segment
+
+    def meets(self, other):
+        return other is not self and self.partition is not None and self.partition is other.partition
+
+    def loses(self):
+        return self.loss > 0 and self.world.random.random() < self.loss
+
+    def delivers_to(self, other):
+        return self.reaches(other) and not (self.loses() or other.loses())
 
     # What befalls it
 
     def power_on(self, service_delay=1.0):
         self.powered = self.cable = True
-        self.memory = replace(self.memory, draining=False)
+        self.boot += 1
+        self.table.clear()
         self.start_agent()
         if service_delay is not None:
             self.world.after(service_delay, self.start_service)
 
     def power_off(self):
         self.powered = self.cable = False
-        self.core = None
-        self.kill_agent()
+        self._end_service()
+        self.agent = None
 
     def start_agent(self):
-        if self.powered and not self.has_agent:
-            self.has_agent, self.agent_since, self.levers = True, self.world.now, Levers()
-            self.world.after(2.0, self._attach)
-            self._meet_agent()
+        if self.powered and not self.agent:
+            self.agent = Agent(self)
+            self.world.after(2.0, self.attach)
+            self.world.solicit(self)
+            self._look()
+
+    def attach(self):
+        if self.agent and not self.partition:
+            self.agent.attach(self.world.partition_for(self))
 
     def kill_agent(self):
-        self.has_agent, self.partition, self.left_at = False, None, self.world.now
-        if self.core:
-            self.core.facts = None
-            self.look()
+        self.agent = None
+        self._look()
 
     def start_service(self):
-        if self.powered and not self.core:
-            self.core = Failover(self.settings, self.name, self.world.random.randbytes(8), self.memory)
-            self._wake, self._pinging = None, False
-            self._meet_agent()
+        if self.powered and not self.service and self.runs == "service":
+            self.service = Service(self)
 
-    def kill_service(self):
+    def kill_service(self, hands_back=True):
         """As under systemd, `hand-back --keep-prefix` follows."""
-        self.core = None
-        self._apply(Levers(prefix=self.levers.prefix))
+        self._end_service()
+        if hands_back:
+            self.hand_back(keep_prefix=True)
+
+    def hand_back(self, keep_prefix):
+        if self.runs == "service":
+            self.world.after(0.3, lambda: self.world.loop.create_task(hand_back(self, keep_prefix)))
 
     def stop_service(self):
-        self.core.leaving = True
-        self.poll()
-        self.world.after(5.0, self.kill_service)
+        if self.service:
+            self.service.stop()
+
+    def freeze(self, seconds):
+        if self.service:
+            self.service.process.frozen_until = self.world.now + seconds
 
     def drain(self, draining=True):
-        self.core.set_draining(draining)
-        self.poll()
+        if service := self.service:
+            service.call(service.core.set_draining, draining)
+            service.call(lambda: service.runner.poll())
 
-    # Its service
+    def _end_service(self):
+        if self.service:
+            self.service.process.alive = False
+            self.world.ended.append(self.service)
+        self.service = None
 
-    def look(self):
-        if not self.core or self.world.now < self.stalled_until:
-            return
-        view = MeshView(NETWORK)
-        if part := self.partition:
-            view = MeshView(NETWORK, self.role, self.rloc16, part.id, part.leader, part.data)
-        others = [other for other in self.world.routers if other is not self]
-        partners = [Partner(o.name, o.is_replicating and self.reaches(o), o.rloc16) for o in others]
-        for other in filter(self.reaches, others):
-            self._trel_failing.pop(other.name, None)
-        self.core.set_partners(partners, self.world.now)
-        self.core.set_mesh(view)
-        self.core.lan_up = self.cable
-        self.poll()
-
-    @property
-    def is_replicating(self):
-        return self.powered and (self.core is not None or not self.settings.enabled)
-
-    def poll(self):
-        world, core = self.world, self.core
-        orders = core.poll(world.now)
-        self.memory = core.memory
-        if self._wake is None or self._wake <= world.now or orders.wake < self._wake:
-            self._wake = orders.wake
-            self.later(orders.wake - world.now, lambda: self._wake == orders.wake and self.poll())
-        for name, beat in orders.beats.items():
-            self._send_beat(world.by_name[name], beat)
-        for name in orders.knocks:
-            if self.reaches(world.by_name[name]) and not (world.loses() or world.loses()):
-                self.later(0.002, core.knock_answered, name, at_now=True)
-        if orders.knock_on_gateway and self._reaches_gateway and not (world.loses() or world.loses()):
-            self.later(0.002, core.gateway.answered, at_now=True)
-        for other in world.routers:
-            if other.rloc16 in orders.pulses and other.core and self._meets(other):
-                other.core.pulse_received(core.run, world.now)
-        if self.has_agent and core.facts:
-            self._steer(orders)
-
-    def later(self, delay, function, *arguments, at_now=False):
-        """In this run of the service, and not while it is stalled."""
-        core = self.core
-
-        def due():
-            if self.core is not core:
-                return
-            if self.world.now < self.stalled_until:
-                self.world.after(self.stalled_until - self.world.now + self.world.random.random() / 100, due)
-            elif at_now:
-                function(*arguments, self.world.now)
-                self.poll()
-            else:
-                function(*arguments)
-
-        self.world.after(max(delay, 1e-6), due)
-
-    def reaches(self, other):
-        return self.cable and other.cable and self.segment == other.segment
-
-    @property
-    def _reaches_gateway(self):
-        return self.world.has_gateway and self.cable and self.segment == 0
-
-    def _meets(self, other):
-        return self.partition is not None and self.partition is other.partition
-
-    def _send_beat(self, other, beat):
-        def arrive():
-            is_news = other.core.is_news(beat)
-            other.core.beat_received(beat, self.world.now)
-            if is_news:
-                other.poll()
-
-        if other.core and self.reaches(other) and not self.world.loses():
-            other.later(0.001, arrive)
-
-    def _meet_agent(self):
-        if self.core and self.has_agent:
-            uptime = self.world.now - self.agent_since
-            self.core.agent_started(
-                replace(self.facts, uptime=uptime, pinned=self.levers.prefix), self.world.now
-            )
-        self.look()
-
-    def _steer(self, orders):
-        self._apply(orders.levers)
-        if orders.advertise and self.levers.lan is not None:
-            self._advertise_soon(2.0, 2.4)
-        if orders.lead:
-            self.world.take_over(self)
-        if orders.count and self.partition:
-            self.core.counted(self.partition.devices)
-        if orders.pings and not self._pinging:
-            self._pinging = True
-            self.later(PING_TIME, self._ping_ended, next(iter(orders.pings)), at_now=True)
-
-    def _ping_ended(self, name, now):
-        self._pinging = False
-        other = self.world.by_name[name]
-        has_a_way = (
-            self.reaches(other) or now > self._trel_failing.setdefault(name, now - PING_TIME) + TREL_FALLBACK
-        )
-        self.core.ping_ended(name, has_a_way and self._meets(other), now)
-
-    # Its agent
-
-    def _apply(self, levers):
-        if levers != self.levers and self.has_agent:
-            if levers.resting:
-                self.world.host_routes.pop(self.name, None)
-            self.levers = levers
-            self.world.changes.append((self.world.now, self.name, levers))
-            self._advertise_soon(2.0, 4.0)
-
-    def _attach(self):
-        if self.has_agent and not self.partition:
-            self.partition = self.world.partition_for(self)
-            self._advertise_soon(2.0, 6.0)
-            self.look()
-
-    def _advertise_soon(self, *bounds):
-        self.world.after(self.world.random.uniform(*bounds), self.advertise)
-
-    def advertise(self):
-        if self.routes and self.segment == 0:
-            preference = Preference.MEDIUM if self.levers.lan is None else self.levers.lan
-            self.world.host_routes[self.name] = preference, self.world.now
-
-    def register(self):
-        """What the agent tells a leader that lives."""
-        part = self.partition
-        offer = self.offer or (self.levers.prefix or self.facts.own_prefix, Preference.LOW)
-        if part.prefixes.get(self.rloc16) != offer:
-            part.prefixes.pop(self.rloc16, None)
-        waited = self.world.now > self.agent_since + 5  # It listens to the LAN first.
-        best = max((rank for _, rank in part.prefixes.values()), default=None)
-        if self.routes and waited and (best is None or best < offer[1] or part.favoured == offer[0]):
-            part.prefixes[self.rloc16] = offer
-        else:
-            part.prefixes.pop(self.rloc16, None)
-        if self.routes and waited:
-            part.routes[self.rloc16] = Preference.MEDIUM if self.levers.mesh is None else self.levers.mesh
-        else:
-            part.routes.pop(self.rloc16, None)
+    def _look(self):
+        if self.service:
+            self.service.call(self.service.look)
 
 
 class World:
-    """The first router forms the mesh. The gateway is on LAN segment 0, with a host that never probes."""
+    """The first router forms the mesh. The gateway and the controllers are on LAN segment 0."""
 
-    def __init__(self, routers=2, seed=0, loss=0.0, facts=None, has_gateway=True, **settings):
-        self.has_gateway = has_gateway
+    def __init__(self, routers=2, seed=0, loss=0.0, has_gateway=True, **settings):
+        self.loop = VirtualLoop()
         self.random = random.Random(seed)
-        self.now, self.loss = 0.0, loss
-        self.partitions, self.host_routes = [], {}
-        self.changes, self.takeovers = [], []
-        self.prefixes_in_use = []
+        self.has_gateway, self.loss = has_gateway, loss
+        self.partitions, self.table = [], RouteTable()
+        self.takeovers, self.prefixes_in_use, self.ended = [], [], []
+        self.probes = 0
+        self.device_rloc16 = DEVICE_RLOC16  # Of the device that leads when no border router does.
         self.on_takeover = lambda router: None
-        self._events, self._order, self._ids = [], itertools.count(), itertools.count(1)
+        self._ids = itertools.count(1)
+        self._context = contextvars.Context()
+        kinds = ["service"] * routers if isinstance(routers, int) else routers
         self.routers = [
-            Router(self, number, FailoverSettings(**settings), (facts or {}).get(number, AgentFacts()))
-            for number in range(1, routers + 1)
+            Router(self, n, runs, FailoverSettings(**settings)) for n, runs in enumerate(kinds, 1)
         ]
-        self.by_name = {router.name: router for router in self.routers}
-        self.after(0.5, self._tick)
+        self.by_address = {router.link_local: router for router in self.routers}
+        self.after(_TICK, self._tick)
 
-    def start(self, without_service=()):
+    @property
+    def now(self):
+        return self.loop.now
+
+    def start(self):
         for router in self.routers:
-            if router.name in without_service:
-                router.settings = FailoverSettings(enabled=False)
-            router.power_on(None if router.name in without_service else 1.0)
+            router.power_on()
             self.run(8)
         self.run(50)
         return self
 
     def after(self, delay, function):
-        heapq.heappush(self._events, (self.now + delay, next(self._order), function))
+        self.loop.call_later(delay, function, context=self._context)
 
     def run(self, seconds):
-        end = self.now + seconds
-        while self._events[0][0] <= end:
-            self.now, _, function = heapq.heappop(self._events)
-            function()
-        self.now = end
+        self.loop.run(seconds)
 
     def run_until(self, condition, limit):
         """The seconds that it took."""
@@ -319,12 +214,20 @@ class World:
             self.run(0.05)
         return self.now - start
 
-    def loses(self):
-        return self.random.random() < self.loss
+    def holds(self, condition, seconds):
+        for _ in range(int(seconds / _TICK)):
+            self.run(_TICK)
+            assert condition(), self.describe()
 
     def describe(self):
-        routers = [(r.core and r.core.standing, r.levers) for r in self.routers]
-        return f"at {self.now:.1f}: {self.host_routes} {self.partitions} {routers}"
+        lines = [f"at {self.now:.1f}: {self.partitions}"]
+        lines += (f"{prefix} via {router}: {route}" for (prefix, router), route in self.table.items())
+        for router in self.routers:
+            lines.append(f"{router} at {router.rloc16:#x} has {router.agent and router.agent.settings}")
+            if core := router.core:
+                verdicts = {name: watch.verdict.value for name, watch in core.watches.items()}
+                lines.append(f"  {core.standing}\n  {verdicts}\n  {router.service.told[-8:]}")
+        return "\n".join(lines)
 
     # Where packets go
 
@@ -334,89 +237,120 @@ class World:
 
     @property
     def leader(self):
-        return next((r for r in self.routers if r.partition is self.mesh and r.role is Role.LEADER), None)
+        return next((r for r in self.routers if r.partition is self.mesh and r.role == "leader"), None)
 
-    @property
-    def host_choices(self):
-        """The routers between which the host may choose."""
-        alive = {
-            name: rank for name, (rank, at) in self.host_routes.items() if self.now < at + ROUTE_LIFETIME
-        }
-        return [self.by_name[name] for name, rank in alive.items() if rank == max(alive.values())]
+    def host_choices(self, kind="forwarding"):
+        prefix = self.mesh.favoured
+        return self.table.choices(kind, prefix[-2], self.now) if prefix else []
 
     @property
     def mesh_choices(self):
+        """Of the best routes, a device takes the nearest that it has a way to."""
         routes = self.mesh.routes
-        return [
-            router for router in self.routers if routes.get(router.rloc16) == max(routes.values(), default=2)
-        ]
+        best = [rloc16 for rloc16, preference in routes.items() if preference == max(routes.values())]
+        return [router for router in self.routers if router.rloc16 in best and router.partition is self.mesh]
 
-    def works(self, router):
+    def reaches(self, kind, near):
+        """Whether a controller of this kind reaches a device whose nearest router is `near`, in all flows."""
+        ways_in, ways_out = self.host_choices(kind), self.mesh_choices
+        if near in ways_out:
+            ways_out = [near]
+        carry_in = (self._works(router) and router.forwards_in for router in ways_in)
+        carry_out = (self._works(router) and router.forwards_out for router in ways_out)
+        return bool(ways_in and ways_out) and all(carry_in) and all(carry_out)
+
+    def delivers(self, kinds=KINDS):
+        return all(self.reaches(kind, near) for kind in kinds for near in self.routers)
+
+    def _works(self, router):
         return router.routes and router.segment == 0 and router.partition is self.mesh
 
-    @property
-    def delivers(self):
-        """In both directions, whichever way the host and the devices choose."""
-        choices = self.host_choices, self.mesh_choices
-        return all(routers and all(map(self.works, routers)) for routers in choices)
+    # The LAN
+
+    def advertise(self, sender, options):
+        if sender.segment == 0 and not sender.loses():
+            self.table.take(sender, options, self.now)
+        for router in self.routers:
+            if router is not sender and sender.delivers_to(router):
+                router.table.take(sender, options, self.now)
+
+    def solicit(self, asker):
+        for router in self.routers:
+            if router.agent and router.reaches(asker):
+                router.agent.advertise_soon(0.0, 3.0)
 
     # The mesh
 
     def partition_for(self, router):
         if not self.partitions:
             self.partitions.append(Partition(next(self._ids), router.rloc16, WEIGHT, devices=10))
+        taken = {self.mesh.leader} if self.mesh.led_by_device else set()
+        if router.rloc16 in taken:
+            self.give_new_rloc16(router)
         return self.mesh
+
+    def give_new_rloc16(self, router):
+        router.rloc16 = (next(self._ids) % 40 + 10) << 10
+
+    def leave(self, router):
+        """Gracefully."""
+        part, router.agent.partition = router.partition, None
+        if part and part.leaderless_since is None:
+            part.prefixes.pop(router.rloc16, None)
+            part.routes.pop(router.rloc16, None)
 
     def split_off(self, router, devices):
         """Out of the others' range, it leads a partition of its own."""
         router.partition.devices -= devices
-        router.partition = Partition(next(self._ids), router.rloc16, WEIGHT, devices)
-        router.left_at = self.now
-        self.partitions.append(router.partition)
+        self.partitions.append(Partition(next(self._ids), router.rloc16, WEIGHT, devices))
+        router.agent.partition = self.partitions[-1]
 
     def heal(self):
         whole = self.mesh
         whole.devices = sum(partition.devices for partition in self.partitions)
         self.partitions = [whole]
         for router in self.routers:
-            router.partition = router.partition and whole
+            if router.partition:
+                router.agent.partition = whole
 
     def take_over(self, router):
-        part = router.partition
-        if part and part.weight < WEIGHT + MAX_WEIGHT_GAIN:
+        part, weight = router.partition, int(router.agent.settings["leaderweight"])
+        if part and weight > part.weight:
             self.on_takeover(router)
-            self.takeovers.append(router.name)
-            self._re_form(part, router.rloc16, part.weight + 1)
+            self.takeovers.append(router)
+            self.re_form(part, router.rloc16, weight)
 
-    def _re_form(self, part, leader, weight):
+    def re_form(self, part, leader, weight, led_by_device=False):
         part.id, part.leader, part.weight, part.leaderless_since = next(self._ids), leader, weight, None
-        part.prefixes, part.routes = {}, {}
+        part.prefixes, part.routes, part.led_by_device = {}, {}, led_by_device
 
     def _tick(self):
-        self.after(0.5, self._tick)
+        self.after(_TICK, self._tick)
         for part in self.partitions:
             self._keep(part)
         in_use = self.partitions and self.mesh.favoured
         if in_use and self.prefixes_in_use[-1:] != [in_use]:
             self.prefixes_in_use.append(in_use)
         for router in self.routers:
-            if int(self.now * 2) % 360 == 0:
-                router.advertise()
-            router.look()
+            if router.agent:
+                router.agent.follow_prefixes()
+            router._look()
 
     def _keep(self, part):
         members = [router for router in self.routers if router.partition is part]
-        if part.leader not in (DEVICE_RLOC16, *(router.rloc16 for router in members)):
+        if not part.led_by_device and part.leader not in (router.rloc16 for router in members):
             part.leaderless_since = part.leaderless_since or self.now
             if self.now < part.leaderless_since + LEADER_TIMEOUT:
                 return
-            weights = [(r.levers.weight or WEIGHT, r.rloc16) for r in members if not r.levers.child_only]
-            weight, leader = max(weights, default=(WEIGHT - 1, DEVICE_RLOC16))
-            self._re_form(part, leader, weight)
+            heirs = [(int(r.agent.settings["leaderweight"]), r.rloc16) for r in members if r.role == "router"]
+            weight, leader = max(heirs, default=(WEIGHT - 1, self.device_rloc16))
+            self.re_form(part, leader, weight, led_by_device=not heirs)
         part.leaderless_since = None
-        for router in self.routers:
-            if router in members:
-                router.register()
-            elif self.now > router.left_at + LINGER:
-                part.prefixes.pop(router.rloc16, None)
-                part.routes.pop(router.rloc16, None)
+        # An agent registers again at once what it had, and adds a prefix only after a delay.
+        for router in sorted(members, key=lambda router: not router.agent.publishes):
+            part.seen[router.rloc16] = self.now
+            router.agent.register()
+        for rloc16 in [rloc16 for rloc16, seen in part.seen.items() if self.now > seen + LINGER]:
+            del part.seen[rloc16]
+            part.prefixes.pop(rloc16, None)
+            part.routes.pop(rloc16, None)

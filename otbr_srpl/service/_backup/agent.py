@@ -6,7 +6,7 @@ from otbr_srpl.service.errors import ServiceError
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.dataset import Dataset, DatasetError
 from otbr_srpl.thread.link import LinkError
-from otbr_srpl.thread.otbr import cli, custody, joining
+from otbr_srpl.thread.otbr import _reconciler, cli, joining
 from otbr_srpl.thread.settings import ThreadSettings
 
 
@@ -15,7 +15,7 @@ def read_dataset(settings: ThreadSettings) -> Dataset | None:
 
     async def read() -> str | None:
         async with cli.session(settings) as session:
-            return await custody.active_dataset(session)
+            return await _reconciler.active_dataset(session)
 
     try:
         text = asyncio.run(read())

@@ -21,8 +21,8 @@ from otbr_srpl.system.problem import Problem
 from otbr_srpl.system.text import duration
 from otbr_srpl.thread import _code
 from otbr_srpl.thread.link import LinkError
+from otbr_srpl.thread.otbr._reconciler import OpenSession
 from otbr_srpl.thread.otbr.cli import AgentAbsent, Cli, CommandError, Interrupted, has_guest, session
-from otbr_srpl.thread.otbr.routing import OpenSession
 from otbr_srpl.thread.otbr.setup import interface_index
 from otbr_srpl.thread.settings import ThreadSettings
 

@@ -13,6 +13,7 @@ import logging
 import math
 import secrets
 import socket
+from collections.abc import Iterable
 from ipaddress import IPv6Address
 
 from otbr_srpl.system.problem import Problem
@@ -26,7 +27,32 @@ ECHO_TIME = 0.5
 SILENCE = 120.0  # Devices register within seconds of a new entry, and sleepy ones at their next poll.
 SILENCE_RETRY = 1800.0
 
+_ANY = IPv6Address("::")
+
+_Endpoint = tuple[IPv6Address, int]
+
 _log = logging.getLogger(__name__)
+
+
+class AgentSocket:
+    """The one UDP socket of the agent's command line. While a user has it, `send` raises `CommandError`."""
+
+    def __init__(self) -> None:
+        self._is_ours = False  # A session ended before it was closed.
+
+    async def send(self, cli: Cli, source: _Endpoint, destinations: Iterable[_Endpoint], text: str) -> None:
+        if self._is_ours:
+            await cli("udp close")
+        await cli("udp open")
+        self._is_ours = True
+        try:
+            await cli("udp bind {} {}".format(*source))
+            for address, port in destinations:
+                await cli(f"udp send {address} {port} {text}")
+        finally:
+            with contextlib.suppress(LinkError):
+                await cli("udp close")
+                self._is_ours = False
 
 
 class PortCheck:
@@ -43,7 +69,7 @@ class PortCheck:
         self._proven = False  # Something has come in.
         self._test_gets_in = False
         self._closed = False
-        self._holds_cli_socket = False
+        self._agents_socket = AgentSocket()
         self._agents_hosts = 0  # How many devices the agent's own server had before us.
         self._awaited_since: float | None = None
         self._silent_until = -math.inf
@@ -127,7 +153,8 @@ class PortCheck:
             control_port = control.getsockname()[1]
             agents_port = control_port ^ 1
             control.sendto(b"", (str(address), agents_port))
-            await self._send(cli, agents_port, address, (self.port, control_port))
+            destinations = (address, self.port), (address, control_port)
+            await self._agents_socket.send(cli, (_ANY, agents_port), destinations, self._token.decode())
             try:
                 async with asyncio.timeout(ECHO_TIME):
                     await asyncio.get_running_loop().sock_recv(control, 64)
@@ -138,17 +165,3 @@ class PortCheck:
             async with asyncio.timeout(ECHO_TIME / 10):
                 await self._arrived.wait()
         return not self._arrived.is_set()
-
-    async def _send(self, cli: Cli, source_port: int, address: IPv6Address, ports: tuple[int, ...]) -> None:
-        if self._holds_cli_socket:
-            await cli("udp close")
-        await cli("udp open")
-        self._holds_cli_socket = True
-        try:
-            await cli(f"udp bind :: {source_port}")
-            for port in ports:
-                await cli(f"udp send {address} {port} {self._token.decode()}")
-        finally:
-            with contextlib.suppress(LinkError):
-                await cli("udp close")
-                self._holds_cli_socket = False

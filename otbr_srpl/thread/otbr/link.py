@@ -29,8 +29,8 @@ from otbr_srpl.thread.link import (
 )
 from otbr_srpl.thread.netdata import NetworkData, NetworkDataError, locator
 from otbr_srpl.thread.otbr import joining
+from otbr_srpl.thread.otbr._reconciler import Reconciler, active_dataset
 from otbr_srpl.thread.otbr.cli import AgentAbsent, Cli, CommandError, has_guest, session
-from otbr_srpl.thread.otbr.custody import Custody, active_dataset
 from otbr_srpl.thread.otbr.firewall import PortCheck
 from otbr_srpl.thread.otbr.readers import NcpMode, on_network, parse_dataset
 from otbr_srpl.thread.otbr.udp import MeshSocket, is_local
@@ -59,7 +59,7 @@ class OtbrLink(Link):
         self._listener = listener
         self._loop = asyncio.get_running_loop()
         self._watch = Watch(settings, self._hurry)
-        self._custody = Custody(settings, state_dir)
+        self.reconciler = Reconciler(settings, state_dir)
         self._turn = asyncio.Lock()  # Our own sessions must not displace one another.
         self._skipped = False  # The loop found the turn taken.
         self._wake = asyncio.Event()
@@ -107,6 +107,11 @@ class OtbrLink(Link):
             if self._skipped:
                 self._wake.set()
 
+    @property
+    def has_guest(self) -> bool:
+        """Someone else, such as `ot-ctl`, is on the agent's command line."""
+        return not self._turn.locked() and has_guest(self._settings)
+
     def look_soon(self) -> None:
         """Read the agent's state at once, and often for the next few seconds."""
         self._insist = True
@@ -139,7 +144,7 @@ class OtbrLink(Link):
         async with self._turn:
             held = self._held()
             try:
-                await self._custody.hand_back()
+                await self.reconciler.hand_back()
             except LinkError as error:
                 _log.error("cannot hand SRP back: %s; then run `otbr-srpl hand-back`", error)
                 return
@@ -166,7 +171,7 @@ class OtbrLink(Link):
     async def join_pskd(self, pskd: str, timeout: float, progress: Progress) -> None:
         async with self._session() as cli:
             await self._stop_thread(cli)
-            await self._custody.clear_network(cli)
+            await self.reconciler.clear_network(cli)
             try:
                 await joining.commission(cli, pskd, timeout, progress)
             except (LinkError, asyncio.CancelledError):
@@ -183,8 +188,8 @@ class OtbrLink(Link):
         async with self._session() as cli:
             await self._stop_thread(cli)
             await joining.forget_network(cli)
-            await self._custody.release(cli)
-            await self._custody.forget()
+            await self.reconciler.release(cli)
+            await self.reconciler.forget()
             self._assume(on_network(self._seen, Dataset.from_wire(b"")))
 
     async def _follow(self) -> None:
@@ -224,13 +229,19 @@ class OtbrLink(Link):
         if edition != self._edition:  # What was read may be from before that change.
             return
         stopped = seen.role == "disabled" and seen.extended_pan_id and not seen.problem
-        if stopped and not (self._job or self._custody.thread_stopped):
+        if stopped and not (self._job or self._is_mid_join()):
             problem = Problem(
                 "otbr-agent has stopped Thread", "run `ot-ctl ifconfig up; ot-ctl thread start`"
             )
             seen = replace(seen, problem=problem)
         self._seen = seen
         self._report()
+
+    def _is_mid_join(self) -> bool:
+        try:
+            return self.reconciler.thread_stopped
+        except LinkError:  # `_set_right` reports that.
+            return False
 
     def _assume(self, state: LinkState) -> None:
         """What a job has just made of the agent, until the next look."""
@@ -292,17 +303,17 @@ class OtbrLink(Link):
         try:
             async with session(self._settings) as cli:
                 if not registrar_off:
-                    await self._custody.release(cli)
+                    await self.reconciler.release(cli)
                 else:
                     try:
-                        await self._custody.hold(cli, entries)
+                        await self.reconciler.hold(cli, entries)
                     except CommandError as error:  # Half of a pair of entries would silence the mesh.
                         self._refusal = self._loop.time() + LAST_RETRY, Problem.of(error)
-                        await self._custody.release(cli)
+                        await self.reconciler.release(cli)
                         raise
-                await self._custody.resume_thread(cli)
+                await self.reconciler.resume_thread(cli)
         except AgentAbsent:
-            await self._custody.forget()
+            await self.reconciler.forget()
             raise
 
     def _servable(self, now: float) -> tuple[tuple[ServiceEntry, ...], str | None]:
@@ -387,9 +398,9 @@ class OtbrLink(Link):
             finally:
                 try:
                     with contextlib.suppress(LinkError):  # The loop tries again.
-                        if self._custody.thread_stopped:
+                        if self.reconciler.thread_stopped:
                             async with session(self._settings) as cli:
-                                await self._custody.resume_thread(cli)
+                                await self.reconciler.resume_thread(cli)
                 finally:
                     self._job, self._applied, self._retry_at = None, None, 0.0
                     self._edition += 1
@@ -397,9 +408,9 @@ class OtbrLink(Link):
 
     async def _stop_thread(self, cli: Cli) -> None:
         """Leave no entry behind on the mesh, where it would stand for minutes."""
-        await self._custody.vacate(cli)
+        await self.reconciler.vacate(cli)
         await self._until_gone(self._held(), cli)
-        await self._custody.stop_thread(cli)
+        await self.reconciler.stop_thread(cli)
 
     def _held(self) -> set[ServiceEntry]:
         return set(self._applied[1] if self._applied else ())

@@ -10,6 +10,7 @@ import struct
 from collections.abc import Callable
 from ipaddress import IPv6Address
 
+from otbr_srpl.system import _shortage
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.link import Datagram, LinkError
 
@@ -43,7 +44,7 @@ class MeshSocket:
     def send(self, datagram: Datagram) -> None:
         # Mesh-local addresses are deprecated on the interface, so the kernel would pick another source.
         with contextlib.suppress(OSError):  # The client asks again.
-            index = socket.if_nametoindex(self._interface)
+            index = _shortage.if_nametoindex(self._interface)
             source = (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, _PKTINFO.pack(datagram.source.packed, index))
             destination = (_to_text(datagram.destination), datagram.destination_port, 0, index)
             self._socket.sendmsg([datagram.payload], [source], 0, destination)
@@ -57,7 +58,7 @@ class MeshSocket:
             try:
                 payload, controls, _, sender = self._socket.recvmsg(65535, socket.CMSG_SPACE(_PKTINFO.size))
                 destination, index = _PKTINFO.unpack(controls[0][2])
-                from_mesh = socket.if_indextoname(index) == self._interface
+                from_mesh = _shortage.if_indextoname(index) == self._interface
             except OSError:
                 return
             if from_mesh:

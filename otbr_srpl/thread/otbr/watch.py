@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 from ipaddress import IPv6Address
 from pathlib import Path
 
+from otbr_srpl.system import _shortage
 from otbr_srpl.system.netlink import changes
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.link import LinkError, LinkState
@@ -196,8 +197,10 @@ class Watch:
     def _footprint(self) -> _Footprint:
         try:
             rows = [line.split() for line in _ADDRESSES.read_text(errors="replace").splitlines()]
-        except OSError:  # IPv6 is off.
-            rows = []
+        except OSError as error:
+            if _shortage.is_shortage(error) and self._last:
+                return self._last.footprint
+            rows = []  # IPv6 is off.
         ours = [IPv6Address(int(row[0], 16)) for row in rows if row[-1] == self._settings.agent_interface]
         return _Footprint(setup.interface_index(self._settings), frozenset(ours))
 

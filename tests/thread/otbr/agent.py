@@ -6,6 +6,7 @@
 import asyncio
 import contextlib
 import fcntl
+import functools
 import os
 import struct
 from ipaddress import IPv6Address
@@ -25,7 +26,7 @@ _PROPERTIES = "org.freedesktop.DBus.Properties"
 _POLICY = f"""<busconfig><policy user="root">
   <allow own_prefix="{_NAME}"/><allow send_interface="{_PROPERTIES}" send_member="Get"/>
 </policy></busconfig>"""
-_TUNSETIFF, _TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
+_TUNSETIFF, _TUNSETPERSIST, _TUN_WITHOUT_HEADER = 0x400454CA, 0x400454CB, 0x1001
 _ERRORS = {
     "NoBufs": 3,
     "InvalidArgs": 7,
@@ -75,6 +76,9 @@ class Agent:
         self.joiner_hangs = False
         self.missing = ()  # The starts of routing commands that this build lacks.
         self.hosts = []  # Of its own SRP server.
+        self.vlan = 1  # It hears the advertisements of the agents on the same.
+        self.keeps_interface = False  # As with a wpan0 that was made beforehand.
+        host.run("sh", "-c", "echo 1 >/proc/sys/net/ipv6/conf/all/forwarding")  # As its installer does.
         self._default_server = srp_server
         self._bus = self._client = self._tun = None
         if dbus and not (self.root / "run/dbus/system_bus_socket").exists():
@@ -102,10 +106,12 @@ class Agent:
     async def _start(self):
         self.server, self.local, self.addresses, self.up = self._default_server, {}, set(), False
         self.routing = BorderRouter(self, self.missing)
-        self._alocs, self._running, self._udp_port = [], False, None
+        self._alocs, self._running, self._udp_port, self._udp_source = [], False, None, None
         self._published = None  # The preferred entry that its publisher holds.
         self.pan_id = self.dataset.pan_id if self.dataset else 0xFFFF
         self._tun = self.host.call(_open_tun)
+        if self.keeps_interface:
+            fcntl.ioctl(self._tun, _TUNSETPERSIST, 1)
         asyncio.get_running_loop().add_reader(self._tun, self._read_tun)
         self.socket.unlink(missing_ok=True)
         self._listener = await asyncio.start_unix_server(self._serve, self.socket)
@@ -123,6 +129,8 @@ class Agent:
     def _kill(self):
         if self._tun is not None:
             self._detach()
+            if self.keeps_interface:
+                self._set_addresses(set())
             self._listener.close()
             if self._client:
                 self._client.close()
@@ -141,6 +149,11 @@ class Agent:
         if not (self.leader.has_routers and self.routing.eligible):
             return "child"
         return "leader" if self.leader.router_id == self.rloc16 >> 10 else "router"
+
+    @functools.cached_property
+    def link_local(self):
+        shown = self.host.run("ip", "-6", "-brief", "address", "show", "eth0", "scope", "link").stdout
+        return IPv6Address(shown.split()[2].partition("/")[0])
 
     def role_changed(self):
         self._signal("DeviceRole")
@@ -201,7 +214,7 @@ class Agent:
         kept = [number for number in self._alocs if number in numbers]
         self._alocs = [*kept, *(number for number in numbers if number not in kept)][:_LOCATORS]
         locators = {self.leader.locator(n) for n in [self.rloc16, *(0xFC10 + n for n in self._alocs)]}
-        self._set_addresses(locators | self.leader.on_mesh_addresses(self.rloc16))
+        self._set_addresses(locators | self.leader.on_mesh_addresses(self.rloc16) | self.routing.added)
 
     def _set_addresses(self, wanted):
         steps = [f"address del {address}/64 dev wpan0" for address in self.addresses - wanted]
@@ -323,11 +336,10 @@ class Agent:
             case ["thread", "start"]:
                 if not self._running:
                     self._attach()
-            case ["thread", "stop"] | ["detach"]:
+            case ["thread", "stop"] | ["detach", "async"]:
                 self._detach()
                 self._set_addresses(set())
                 self._signal("DeviceRole")
-                return ["Finished detaching"] * (command == "detach")
             case ["discover"]:
                 return _SCAN_HEAD + [_scan_row(network.dataset) for network in self.networks]
             case ["netdata", "publish", "dnssrp", "unicast", address, port, "0"]:
@@ -367,11 +379,16 @@ class Agent:
                 raise Refusal("Already")
             case ["open"]:
                 self._udp_port = 0
-            case ["bind", "::", port]:
-                self._udp_port = int(port)
-            case ["send", address, port, text]:  # To an address of its own, so it goes up to the host.
-                own = IPv6Address(address)
-                os.write(self._tun, udp_packet(own, self._udp_port, own, int(port), text.encode()))
+            case ["bind"]:
+                raise Refusal("InvalidArgs")
+            case ["bind", address, port]:
+                self._udp_source, self._udp_port = IPv6Address(address), int(port)
+            case ["send", address, port, text]:
+                destination = IPv6Address(address)
+                source = destination if self._udp_source.is_unspecified else self._udp_source
+                if destination in self.addresses or self.routing.goes_to_own_host(source):
+                    packet = udp_packet(source, self._udp_port, destination, int(port), text.encode())
+                    os.write(self._tun, packet)
             case ["close"]:
                 self._udp_port = None
 

@@ -24,6 +24,9 @@ class BorderRouter:
         self.weight, self.eligible = 65, True  # A device has 64.
         self.enabled, self.delegated = True, None
         self.missed = []  # Addresses that it has asked the mesh for in vain.
+        self.options = b""  # Added to its advertisements.
+        self.added = set()  # Addresses.
+        self.rejects_delegated = False  # The LAN has that prefix on-link.
 
     @property
     def settings(self):
@@ -36,11 +39,44 @@ class BorderRouter:
             return None
         if self.config == "custom":
             return self.custom
-        return (self.delegated, "med") if self.delegated else (self.own_prefix, "low")
+        if self.delegated and not self.rejects_delegated:
+            return self.delegated, "med"
+        return self.own_prefix, "low"
 
     @property
     def lan_preference(self):
         return self.rioprf or ("med" if self.agent.role in ("router", "leader") else "low")
+
+    @property
+    def specific_lengths(self):
+        """Of the routes that it adds to its advertisements, and does not withdraw."""
+        options = [self.options[at : at + 24] for at in range(0, len(self.options), 24)]
+        return {option[2] for option in options if any(option[4:8])}
+
+    def goes_to_own_host(self, source):
+        """From a prefix of Network Data, a packet for the LAN takes the preferred border router."""
+        mesh = self.agent.leader
+        if not any(source in prefix for prefix, _ in mesh.prefixes.values()):
+            return True
+        return mesh.routes.get(self.agent.rloc16) == max(mesh.routes.values(), key=_rank)
+
+    def _prefix_table(self):
+        mesh = self.agent.leader
+        heard = [
+            a for a in (mesh.routers if mesh else ()) if a is not self.agent and a.vlan == self.agent.vlan
+        ]
+        rows = [
+            (prefix, "no", f"route-prf:{agent.routing.lan_preference}", agent.link_local)
+            for agent in heard
+            for prefix in {prefix for prefix, _ in mesh.prefixes.values()}
+        ]
+        if self.rejects_delegated:
+            rows.append((self.delegated, "yes", "preferred:1800", IPv6Address("fe80::1")))
+        return [
+            f"prefix:{_text(prefix)}, on-link:{on_link}, ms-since-rx:1420, lifetime:1800, {detail},"
+            f" router:{_long_text(router)} (M:0 O:0 S:1)"
+            for prefix, on_link, detail, router in rows
+        ]
 
     def execute(self, words):
         if " ".join(words).startswith(tuple(self.missing)):
@@ -76,7 +112,20 @@ class BorderRouter:
                 return ["running"]
             case ["br", "pd", "omrprefix"] if self.delegated:
                 return [f"{_text(self.delegated)} lifetime:1800 preferred:1800"]
-            case ["br", "omrconfig" | "rioprf" | "routeprf", *_] | ["ping"]:
+            case ["br", "omrprefix", "favored"] if self.agent.leader and self.agent.leader.favoured:
+                prefix, preference = self.agent.leader.favoured
+                return [f"{_text(prefix)} prf:{preference}"]
+            case ["br", "raoptions", options]:
+                self.options = b"" if options == "clear" else bytes.fromhex(options)
+            case ["br", "prefixtable"]:
+                return self._prefix_table()
+            case ["ipaddr", "add", address]:
+                self.added.add(IPv6Address(address))
+            case ["ipaddr", "del", address]:
+                if IPv6Address(address) not in self.added:
+                    raise Refusal("NotFound")
+                self.added.remove(IPv6Address(address))
+            case ["br", "omrconfig" | "rioprf" | "routeprf" | "raoptions", *_] | ["ping"]:
                 raise Refusal("InvalidArgs")
             case ["uptime", "ms"]:
                 return ["100000"]
@@ -131,6 +180,7 @@ class RoutedMesh(Leader):
         self.prefixes = {}  # By RLOC16: the prefix and its preference.
         self.routes = {}  # By RLOC16: the preference.
         self.takeovers = []
+        self.routers = []  # Every agent that has advertised a route, which outlasts it.
 
     @property
     def favoured(self):
@@ -142,6 +192,8 @@ class RoutedMesh(Leader):
 
     def evaluate(self):
         for agent in self.agents * 2:
+            if agent not in self.routers:
+                self.routers.append(agent)
             offer = agent.routing.offer
             if self.prefixes.get(agent.rloc16) != offer:
                 self.prefixes.pop(agent.rloc16, None)
@@ -170,6 +222,12 @@ class RoutedMesh(Leader):
         living = {each.rloc16 for each in self.agents}
         self.prefixes = {node: offer for node, offer in self.prefixes.items() if node in living}
         self.routes = {node: preference for node, preference in self.routes.items() if node in living}
+
+    def heard(self, packet):
+        super().heard(packet)
+        for agent in self.agents:
+            if packet[6] == 17 and IPv6Address(packet[24:40]) in agent.addresses:
+                agent.deliver(packet)
 
     def on_mesh_addresses(self, rloc16):
         return {prefix[rloc16] for prefix, _ in self.prefixes.values()}

@@ -4,6 +4,7 @@ import re
 from ipaddress import IPv6Network
 
 from otbr_srpl.thread.netdata import NetworkData
+from otbr_srpl.thread.otbr._routing_settings import TEST_ADDRESS, SpecificRoutes
 from tests.lab.process import eventually
 from tests.thread.otbr.transcript import DATA, DATASET, Conversation
 
@@ -71,6 +72,11 @@ def play(host):
     talk.say(f"br omrconfig custom {PINNED} low", "br omrconfig", "br omrprefix local")
     talk.say("br rioprf high", "br rioprf", "br routeprf high", "br routeprf")
     talk.published(PINNED, -1, 1)
+    talk.say("br omrprefix favored", "br prefixtable", "udp bind", "br raoptions")
+    talk.say(
+        f"br raoptions {SpecificRoutes(IPv6Network(PINNED), 65).to_wire(90).hex()}", "br raoptions clear"
+    )
+    talk.say(f"ipaddr add {TEST_ADDRESS}", f"ipaddr del {TEST_ADDRESS}", f"ipaddr del {TEST_ADDRESS}")
     talk.say("br rioprf low", "br routeprf low")
     talk.published(PINNED, -1, -1)
     talk.say("br rioprf clear", "br rioprf", "br routeprf clear", "br omrconfig auto", "br omrconfig")
@@ -86,7 +92,9 @@ def play(host):
     talk.miss(f"{own_prefix[:-3]}dead")
 
     talk.say("br state", "br disable", "br state", "br enable", "br state")
-    talk.say("detach", "state", "routereligible disable", "routereligible", "thread start")
+    talk.say("detach async")
+    talk.wait_role("disabled")
+    talk.say("routereligible disable", "routereligible", "thread start")
     talk.wait_role("child")
     talk.say("br rioprf", "state leader", "routereligible enable")
     talk.wait_role("router")

@@ -11,7 +11,7 @@ import pytest
 from otbr_srpl.thread.dataset import Tlv
 from otbr_srpl.thread.link import LinkError
 from otbr_srpl.thread.mesh import Mesh, Offer, hand_back
-from otbr_srpl.thread.otbr import cli, custody, joining, link, setup
+from otbr_srpl.thread.otbr import _record, cli, joining, link, setup
 from otbr_srpl.thread.settings import ThreadSettings
 from tests.lab.process import eventually
 from tests.thread.otbr.leader import Leader, Loop
@@ -157,7 +157,7 @@ def test_entries_left_by_a_service_whose_record_is_lost_are_removed(leader, new_
     agent = new_agent()
     serving(first := serve(agent), leader)
     first.crash()
-    record = first.state_dir / custody.FILE_NAME
+    record = first.state_dir / _record.FILE_NAME
     assert json.loads(record.read_text()) == {
         "format": 1,
         "srp_server": "auto",
@@ -313,7 +313,7 @@ def test_a_locator_that_the_agent_does_not_take_is_not_left_standing(leader, new
 
 
 def test_nothing_is_taken_that_could_not_be_recorded(leader, new_agent, serve, tmp_path):
-    (tmp_path / "state" / f"{custody.FILE_NAME}.new").mkdir(parents=True)
+    (tmp_path / "state" / f"{_record.FILE_NAME}.new").mkdir(parents=True)
     agent = new_agent()
     serve(agent).wait_problem("so otbr-agent is left as it is")
     assert agent.server == "auto"
