@@ -73,7 +73,7 @@ def test_a_restored_router_has_the_devices_aliases_history_and_configuration(loc
     (old.state_dir / "added-later").mkdir()
     for name in ("added-later/map.json", "otbr-agent.json", "otbr-agent-routing.json", "local-mark"):
         (old.state_dir / name).write_text("{}")
-    old.cli("backup", file, "--config", old.config, "--passphrase", input="pässword\n")
+    old.cli("backup", file, "--passphrase", input="pässword\n")
     assert stat.S_IMODE(file.stat().st_mode) == 0o600
     secret.unlink()
 

@@ -7,10 +7,14 @@ import socket
 import dns.message
 import pytest
 
+from tests.e2e.conftest import border_router, mesh
 from tests.lab.browser import Browser
 from tests.lab.device import Device
 from tests.lab.process import eventually
 from tests.lab.router import Router
+from tests.thread.otbr.conftest import build, leader, new_agent
+
+__all__ = ["border_router", "build", "leader", "mesh", "new_agent"]
 
 
 @contextlib.contextmanager
@@ -50,6 +54,29 @@ def test_a_router_and_its_partner(network, backend):
     router.wait_routine(partners=1)
     live_through_a_shortage(router, network, lambda: (partner.kill(), partner.start()))
     eventually(lambda: partner.names() == router.names())
+    router.stop()
+
+
+def replug(router):
+    router.dongle.unplug()
+    router.process.wait_for("No Thread radio: .*Too many open files")
+    router.dongle.plug()
+
+
+def test_with_a_dongle(network, border_router):
+    router = border_router("pi")
+    eventually(lambda: router.status()["thread"]["published"], 90)
+    live_through_a_shortage(router, network, lambda: replug(router))
+    eventually(lambda: router.status()["thread"]["published"], 90)
+    router.stop()
+
+
+def test_beside_an_agent(network, leader, new_agent):
+    agent = new_agent()
+    router = Router(agent.host, "--link", "otbr").start()
+    eventually(lambda: router.status()["thread"]["published"], 90, lambda: router.log)
+    live_through_a_shortage(router, network)
+    eventually(lambda: router.status()["thread"]["published"], 90, lambda: router.log)
     router.stop()
 
 
