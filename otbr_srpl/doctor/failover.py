@@ -1,9 +1,11 @@
-"""Failover: would the devices survive this router's death?"""
+"""Failover: does this router forward, and would the devices survive each router's death?"""
 
 from collections.abc import Iterator
 
+from otbr_srpl.doctor._mesh import survival_caveat
 from otbr_srpl.doctor.finding import SETTLING, Finding, Level, Status, from_problem
 from otbr_srpl.failover.report import FailoverStatus, OtherRouterStatus, PartnerStatus
+from otbr_srpl.system.problem import Problem
 
 _QUESTION = "would devices survive this router's death?"
 
@@ -14,7 +16,7 @@ def check_failover(status: Status) -> Iterator[Finding]:
     failover = status["failover"]
     if failover["state"] == "no agent":
         if status["thread"]["link"] != "none":
-            yield Finding("failover", "ok", "this router carries no traffic, so its death cuts no route")
+            yield from _with_only_a_dongle(status)
         return
     if failover["state"] == "off":
         if status["thread"]["link"] == "otbr":
@@ -25,7 +27,7 @@ def check_failover(status: Status) -> Iterator[Finding]:
     yield from _forwarding(failover)
     if failover["problem"]:
         yield from_problem("failover", "warn", failover["problem"])
-    yield _survival(failover, status["uptime"])
+    yield _survival(status)
     yield from _other_deaths(failover, status["uptime"])
     if other_lan := failover.get("other_lan"):
         yield from_problem("other LAN", "warn", other_lan)
@@ -79,13 +81,45 @@ def _other_deaths(failover: FailoverStatus, uptime: int) -> Iterator[Finding]:
             yield Finding("other routers", "warn", f"{other['name']} {other['summary']}", "check that router")
 
 
-def _survival(failover: FailoverStatus, uptime: int) -> Finding:
-    if failover["risk"] is None:
+def _with_only_a_dongle(status: Status) -> Iterator[Finding]:
+    if names := _names_at_risk(status):
+        detail = f"{_QUESTION} It carries no traffic, but {names.cause}"
+        yield Finding("failover", "note", detail, names.remedy)
+    else:
+        yield Finding("failover", "ok", "this router carries no traffic, so its death cuts no route")
+    routers = status["thread"]["routed_by"]
+    for router in routers:
+        loss = "devices would be out of reach until it returns"
+        if len(routers) > 1:
+            loss = "devices could be out of reach for up to two minutes, and come back at new addresses"
+        detail = f"would devices survive the death of {router}? Their names would, but {loss}"
+        yield Finding(
+            "other routers", "note", detail, "run otbr-agent on this dongle, and the service beside it"
+        )
+
+
+def _survival(status: Status) -> Finding:
+    failover = status["failover"]
+    risk = failover["risk"] or _names_at_risk(status)
+    if risk is None:
         detail = f"{_QUESTION} Yes: {failover['successor']} would carry the traffic, at the same addresses"
+        if caveat := survival_caveat(status):
+            detail += f". But {caveat}"
         return Finding("failover", "ok", detail)
-    level: Level = "warn" if failover["partners"] and uptime >= SETTLING else "note"
-    finding = from_problem("failover", level, failover["risk"])
+    level: Level = "warn" if failover["partners"] and status["uptime"] >= SETTLING else "note"
+    finding = from_problem("failover", level, risk)
     return finding._replace(detail=f"{_QUESTION} Not unharmed: {finding.detail}")
+
+
+def _names_at_risk(status: Status) -> Problem | None:
+    has_partner = any(partner["state"] == "routine" for partner in status["replication"]["partners"])
+    if has_partner or not status["thread"]["published"]:
+        return None
+    return Problem(
+        "it alone holds the devices' names, which would be gone until they register elsewhere, for up to five"
+        " minutes",
+        'run otbr-srpl on a second router; or, beside a hub, leave [thread] registrar at "auto"',
+    )
 
 
 def _leadership(failover: FailoverStatus) -> Iterator[Finding]:
