@@ -21,7 +21,7 @@ BORDER_AGENT_TYPE = "_meshcop._udp"
 
 _MOST_FOREIGN = 8  # Any host can send advertisements, and each such router is probed.
 _LONGEST_TEXT = 63
-_ADVERTISED_WITHIN = 30.0  # From a route's arrival in Network Data until we have read its advertisement.
+_ADVERTISED_WITHIN = 15.0  # From a route's arrival in Network Data until we have read its advertisement.
 
 
 @dataclass(frozen=True, slots=True)

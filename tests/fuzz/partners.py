@@ -13,7 +13,8 @@ from otbr_srpl.replication.shared import Record, SharedValues
 from otbr_srpl.system.matter import MatterNode
 from otbr_srpl.wire.errors import WireError
 from otbr_srpl.wire.reader import Reader
-from tests.failover.world import NETWORK, World
+from tests.failover.service import NETWORK
+from tests.failover.world import World
 from tests.fuzz.target import join, split
 from tests.replication.world import Disk
 
