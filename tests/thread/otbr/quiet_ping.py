@@ -84,6 +84,8 @@ class PingingAgent:
         match words:
             case ["state"]:
                 self._print("child", "Done")
+            case ["rloc16"]:
+                self._print("2c01", "Done")
             case ["history", "rx", "list", count] if self.has_history:
                 self._print(*self._listed(int(count)), "Done")
             case ["ping", "stop"]:

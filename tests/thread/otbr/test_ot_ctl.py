@@ -80,6 +80,23 @@ def test_the_probes_see_who_answers(desk, has_history):
     assert desk.serve(lambda session: routing_probes.count_nodes(session, PREFIX)).result() == 2
 
 
+@pytest.mark.parametrize("groups", ["1 0", "0 0"], ids=["raw socket", "ping socket"])
+def test_a_host_that_may_ping_does_so_itself(desk, groups):
+    """The kernel answers for the neighbour. The other's reply only the agent hears, as behind a firewall."""
+    steps = ["link add wpan0 type veth peer name air", "link set wpan0 up", "link set air up"]
+    steps += [f"address add {locator(PREFIX, node)}/64 dev wpan0 nodad" for node in (0x2C01, NEIGHBOUR)]
+    desk.host.run("ip", "-batch", "-", input="\n".join(steps))
+    desk.host.run("sh", "-c", f"echo {groups} >/proc/sys/net/ipv4/ping_group_range")
+    assert desk.probe(NEIGHBOUR).result()
+    assert not desk.probe(NOBODY).result()
+    probe = desk.probe(OTHER)
+    while not probe.done():
+        desk.agent.hear(locator(PREFIX, OTHER))
+        time.sleep(0.02)
+    assert probe.result()
+    assert desk.agent.ping is None
+
+
 def test_old_replies_and_other_packets_are_no_answer(desk):
     nobody = locator(PREFIX, NOBODY)
     desk.agent.hear(nobody, age=2 * 86400)
