@@ -76,6 +76,16 @@ def test_the_probes_see_who_answers(bench, prober, monkeypatch, way):
     )
 
 
+def test_another_agent_answers_until_it_dies(bench, prober):
+    other = bench.router("otbr", start=False).agent
+    other.attach(bench.dataset)
+    rloc16 = int(other.cli("rloc16")[0], 16)
+    assert prober.answers(rloc16)
+    assert prober.run(lambda cli: routing_probes.count_nodes(cli, prober.prefix)) == 2
+    other.kill()
+    assert not prober.answers(rloc16)
+
+
 def test_ot_ctl_never_prints_our_ping(bench, prober):
     key, done = bench.leader.value("networkkey"), threading.Event()
 

@@ -30,7 +30,7 @@ _HISTORY_SIZE = 32
 _HISTORY_POLL = 0.05  # The radio brings fewer packets in that time than the history holds.
 _HISTORY_ENTRY = re.compile(
     r"^(?:(?:more than )?(?P<days>\d{1,2}) days? ?)?(?:(?P<h>\d\d):(?P<m>\d\d):(?P<s>\d\d\.\d{3}))?\n"
-    r" +type:(?P<kind>\S+) .*\n +src:\[(?P<source>[0-9a-f:]+)\]",
+    r" +type:(?P<kind>\S+) .*\n +src:\[(?P<source>[0-9a-f:]+)\].*\n +dst:\[(?P<to>[0-9a-f:]+)\]",
     re.MULTILINE,
 )
 
@@ -38,9 +38,9 @@ _HISTORY_ENTRY = re.compile(
 @dataclass(frozen=True, slots=True)
 class Ping:
     destination: IPv6Address
-    senders: IPv6Network  # Whose replies count.
+    mesh_local_prefix: IPv6Network
     patience: float
-    source: IPv6Address | None = None  # By default the agent's locator, with the prefix of `senders`.
+    source: IPv6Address | None = None  # By default a mesh-local address of the agent's.
 
     @property
     def arguments(self) -> str:
@@ -48,8 +48,12 @@ class Ping:
         count, interval = 1, 0.2
         return f"{source}{self.destination} {_SIZE} {count} {interval} {_HOP_LIMIT}"
 
+    def may_be_answered_by(self, sender: IPv6Address) -> bool:
+        """Another agent's host answers a multicast ping, from any address that it has."""
+        return self.destination.is_multicast or sender == self.destination
+
     def is_answered_by_all(self, heard: set[IPv6Address]) -> bool:
-        return len(heard) == self.senders.num_addresses
+        return self.destination in heard
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,6 +63,7 @@ class Received:
     age: float
     is_echo_reply: bool
     source: IPv6Address
+    destination: IPv6Address
 
 
 async def count_replies(cli: Cli, ping: Ping) -> int:
@@ -82,7 +87,8 @@ def parse_history(lines: list[str]) -> list[Received]:
         days, hours, minutes, seconds = (float(part or 0) for part in entry.group("days", "h", "m", "s"))
         age = ((days * 24 + hours) * 60 + minutes) * 60 + seconds
         with contextlib.suppress(ValueError):
-            packets.append(Received(age, entry["kind"] == "ICMP6(EchoReply)", IPv6Address(entry["source"])))
+            source, destination = IPv6Address(entry["source"]), IPv6Address(entry["to"])
+            packets.append(Received(age, entry["kind"] == "ICMP6(EchoReply)", source, destination))
     return packets
 
 
@@ -92,7 +98,7 @@ async def _from_host(cli: Cli, ping: Ping) -> set[IPv6Address]:
     if cli.interface_index is None:
         raise OSError("the agent's interface is not on this host")
     with _icmp_socket() as icmp:
-        source = ping.source or await _own_locator(cli, ping.senders.supernet(new_prefix=64))
+        source = ping.source or await _own_locator(cli, ping.mesh_local_prefix)
         interface = socket.if_indextoname(cli.interface_index)
         icmp.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
         icmp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, _HOP_LIMIT)
@@ -106,7 +112,7 @@ async def _from_host(cli: Cli, ping: Ping) -> set[IPv6Address]:
                 while not ping.is_answered_by_all(heard):
                     reply, (sender, *_) = await loop.sock_recvfrom(icmp, 1280)
                     is_ours = reply[0] == _ECHO_REPLY and reply[_ECHO_HEADER_SIZE:] == token
-                    if is_ours and IPv6Address(sender) in ping.senders:
+                    if is_ours and ping.may_be_answered_by(IPv6Address(sender)):
                         heard.add(IPv6Address(sender))
     if not ping.is_answered_by_all(heard):
         heard |= _repliers(await _history(cli), ping, loop.time() - asked)
@@ -153,5 +159,7 @@ async def _history(cli: Cli) -> list[Received]:
 
 
 def _repliers(history: list[Received], ping: Ping, max_age: float) -> set[IPv6Address]:
+    """Other programs on the host ping from its routable address, so their replies are left out."""
     replies = (packet for packet in history if packet.is_echo_reply and packet.age <= max_age)
-    return {reply.source for reply in replies if reply.source in ping.senders}
+    ours = (reply for reply in replies if reply.destination in ping.mesh_local_prefix)
+    return {reply.source for reply in ours if ping.may_be_answered_by(reply.source)}

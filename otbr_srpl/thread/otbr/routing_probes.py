@@ -17,7 +17,7 @@ _ALL_THREAD_NODES = bytes.fromhex("ff330040")  # Realm-local, by the mesh-local 
 async def answers(cli: Cli, mesh_local_prefix: IPv6Network, rloc16: int) -> bool:
     """One try. The radio sends it to a dead neighbour 16 times, while devices' packets wait behind it."""
     address = locator(mesh_local_prefix, rloc16)
-    return await count_replies(cli, Ping(address, IPv6Network(address), patience=0.85)) > 0
+    return await count_replies(cli, Ping(address, mesh_local_prefix, patience=0.85)) > 0
 
 
 async def count_nodes(cli: Cli, mesh_local_prefix: IPv6Network) -> int:
@@ -42,9 +42,8 @@ async def call_the_roll(cli: Cli, mesh_local_prefix: IPv6Network, prefix: IPv6Ne
     for line in await cli("ipaddr"):
         with contextlib.suppress(ValueError):
             if (own := IPv6Address(line)) in prefix:
-                await count_replies(
-                    cli, Ping(_all_nodes(mesh_local_prefix), prefix, patience=0.1, source=own)
-                )
+                ping = Ping(_all_nodes(mesh_local_prefix), mesh_local_prefix, patience=0.1, source=own)
+                await count_replies(cli, ping)
                 return
 
 

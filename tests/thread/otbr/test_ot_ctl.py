@@ -7,7 +7,7 @@ import signal
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
-from ipaddress import IPv6Network
+from ipaddress import IPv6Address, IPv6Network
 
 import pytest
 
@@ -76,8 +76,9 @@ def test_the_stand_in_pings_as_the_real_agent_did(desk):
 @pytest.mark.parametrize("has_history", [True, False])
 def test_the_probes_see_who_answers(desk, has_history):
     desk.agent.has_history = has_history
+    desk.agent.delays[IPv6Address("fd11:22::5")] = 0.01  # Another agent's host answers so.
     assert desk.probe(NEIGHBOUR).result()
-    assert desk.serve(lambda session: routing_probes.count_nodes(session, PREFIX)).result() == 2
+    assert desk.serve(lambda session: routing_probes.count_nodes(session, PREFIX)).result() == 3
 
 
 @pytest.mark.parametrize("groups", ["1 0", "0 0"], ids=["raw socket", "ping socket"])
