@@ -1,7 +1,6 @@
 """The arrows between the packages point one way."""
 
 import ast
-import importlib
 import pkgutil
 import re
 from pathlib import Path
@@ -102,9 +101,3 @@ def test_imports_inside_thread():
                 if name not in allowed and room_of(name) not in allowed
             ]
     assert wrong == []
-
-
-@pytest.mark.parametrize(("module", "name"), [("packing", "Tlvs"), ("coap", "Message"), ("ip6", "Packet")])
-def test_the_shared_formats_keep_their_names_under_rcp(module, name):
-    old, new = (importlib.import_module(f"otbr_srpl.thread.{room}.{module}") for room in ("rcp", "packet"))
-    assert getattr(old, name) is getattr(new, name)

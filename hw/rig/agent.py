@@ -41,6 +41,8 @@ class Agent:
             reports = 0
             if not command.startswith("ping"):
                 text, reports = _PING_REPORT.subn("", text)
+            if "ResponseTimeout" in text and not command.startswith("meshdiag"):
+                continue  # The end of a question of the service's to the mesh.
             lines = parse_reply(self.machine.name, command, text)
             if lines or (lines is not None and not reports):
                 return lines

@@ -40,7 +40,7 @@ def unsteered(core: Failover) -> list[Watch]:
 def summary(watch: Watch) -> str:
     standing = watch.standing
     if watch.is_foreign and watch.verdict is Verdict.UNMANAGED:
-        return "is alive" if watch.answers_knocks else "routes, but answers no probe"
+        return "is alive" if watch.answers_probes else "routes, but answers no probe"
     if watch.verdict is Verdict.NOT_ROUTING and watch.inbound_test.evidence is Evidence.DROPPED:
         return "advertises a route, but does not forward packets into the mesh"
     if standing is None or watch.verdict is not Verdict.HEARD:
@@ -72,7 +72,7 @@ def of_death(core: Failover, watch: Watch) -> Problem | None:
         return None
     if watch.is_foreign and not core.settings.cover_other_routers:
         return Problem(_STOCK_PACE, "set [failover] cover_other_routers = true")
-    if watch.is_foreign and not watch.answers_knocks:
+    if watch.is_foreign and not watch.answers_probes:
         cause = "it answers no probe, so hosts would find this router slowly or never"
         return Problem(cause, "let this router's firewall admit the answers to its mDNS queries")
     has_other_heir = any(partner.serves and partner is not watch.standing for partner in core.heard)

@@ -132,5 +132,6 @@ TRANSITIONS: Mapping[Verdict, Mapping[Event, Verdict]] = {
 }
 
 BELIEVED = (Verdict.HEARD, Verdict.QUIET)  # Its last heartbeat tells how it is.
+SILENT = (Verdict.UNMANAGED, Verdict.NOT_ROUTING)  # It lives, and only our own tests tell more.
 GONE = (Verdict.MISSING, Verdict.CUT_OFF, Verdict.DEAD)
 FAILED = (*GONE, Verdict.NOT_ROUTING)  # A believed router has failed if it says that it does not serve.

@@ -1,4 +1,4 @@
-"""The heartbeat on the wire: one UDP datagram on the LAN, and a shorter one, the pulse, through the mesh.
+"""The heartbeat on the wire: one UDP datagram on the LAN, and a shorter one, the mesh beat, through the mesh.
 
 A beat names its sender's run and counts up, and repeats the last run and number that its sender heard from
 the receiver. So a recorded beat cannot be played again, and a blind sender cannot make one up. With a
@@ -24,7 +24,7 @@ Prove = Callable[[bytes], bytes]
 
 RUN_SIZE = 8
 
-_BEAT, _PULSE, _TEST = b"SRFb", b"SRFp", b"SRFt"
+_BEAT, _MESH_BEAT, _TEST = b"SRFb", b"SRFp", b"SRFt"
 _PROOF_SIZE = 16
 _MARK = struct.Struct("!8sI")
 _STANDING = struct.Struct("!BBBbbHIH8s")
@@ -102,14 +102,14 @@ def inbound_test_from_wire(data: bytes, run: bytes) -> str | None:
     return None
 
 
-def pulse_to_wire(run: bytes) -> bytes:
-    return _PULSE + run
+def mesh_beat_to_wire(run: bytes) -> bytes:
+    return _MESH_BEAT + run
 
 
-def pulse_from_wire(data: bytes) -> bytes | None:
-    """The sender's run, or None if this is no pulse."""
-    if data.startswith(_PULSE):
-        return data[len(_PULSE) : len(_PULSE) + RUN_SIZE]
+def mesh_beat_from_wire(data: bytes) -> bytes | None:
+    """The sender's run, or None if this is no mesh beat."""
+    if data.startswith(_MESH_BEAT):
+        return data[len(_MESH_BEAT) : len(_MESH_BEAT) + RUN_SIZE]
     return None
 
 

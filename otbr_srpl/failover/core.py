@@ -8,17 +8,23 @@ from typing import TypeVar
 from otbr_srpl.failover import prefix, traffic
 from otbr_srpl.failover._path import RETEST_INTERVAL, Path
 from otbr_srpl.failover._routers import Routers
+from otbr_srpl.failover._schedule import Schedule
 from otbr_srpl.failover._states import ADVERTISING, Condition, Verdict
 from otbr_srpl.failover.beat import Beat, Mark
 from otbr_srpl.failover.fitness import Fitness
 from otbr_srpl.failover.gateway import Gateway, Side
 from otbr_srpl.failover.leadership import Succession, leading_partner
 from otbr_srpl.failover.memory import Memory
-from otbr_srpl.failover.model import Handicap, MeshView, Partner, Role, RollCall, Standing
-from otbr_srpl.failover.reminders import Reminders
+from otbr_srpl.failover.model import Handicap, MeshView, Partner, Role, Standing, Sweep
 from otbr_srpl.failover.settings import FailoverSettings
 from otbr_srpl.failover.split import Split
-from otbr_srpl.failover.watch import ADVERTISING_TIME, BEAT_INTERVAL, PULSE_INTERVAL, WITHDRAWAL_TIME, Watch
+from otbr_srpl.failover.watch import (
+    ADVERTISING_TIME,
+    BEAT_INTERVAL,
+    MESH_BEAT_INTERVAL,
+    WITHDRAWAL_TIME,
+    Watch,
+)
 from otbr_srpl.system._router_id import router_id
 from otbr_srpl.thread.otbr._forwarding import Evidence
 from otbr_srpl.thread.otbr._routing_settings import AgentFacts, RoutingSettings, SpecificRoutes
@@ -32,16 +38,16 @@ _Rank = TypeVar("_Rank", bound=int)
 
 
 @dataclass(slots=True)
-class Orders:
+class Actions:
     wake: float
-    levers: RoutingSettings
+    settings: RoutingSettings
     beats: dict[str, Beat] = field(default_factory=dict)  # By partner.
-    knocks: list[str] = field(default_factory=list)
-    knock_on_gateway: bool = False
-    pulses: list[int] = field(default_factory=list)  # To these RLOC16s.
+    probes: list[str] = field(default_factory=list)
+    probe_gateway: bool = False
+    mesh_beats: list[int] = field(default_factory=list)  # To these RLOC16s.
     pings: dict[str, int] = field(default_factory=dict)  # Asked for until `ping_ended`.
     count: bool = False  # Count the nodes that answer through the mesh.
-    roll_call: RollCall = RollCall.NONE
+    sweep: Sweep = Sweep.NONE
     advertise: bool = False  # Have the agent send a router advertisement, as soon as it will.
     lead: bool = False
     inbound_tests: list[str] = field(default_factory=list)  # Through these routers, if the kernel can.
@@ -68,10 +74,11 @@ class Failover:
         self._mark = Mark(run, 0)
         self._split = Split()
         self._succession = Succession()
-        self._reminders = Reminders()
+        self._schedule = Schedule()
         self._fitness = Fitness()
-        self._levers = RoutingSettings()
-        self._withdraw_until = self._beat_at = self._pulsed_at = self._review_at = -math.inf
+        self._settings = RoutingSettings()
+        self._withdraw_until = self._beat_at = self._mesh_beat_sent = self._review_at = -math.inf
+        self._failed_at = -math.inf
         self._relieved_since: float | None = None
 
     @property
@@ -176,18 +183,18 @@ class Failover:
         is_elsewhere = self._is_on_another_mesh(watch, beat.standing)
         return watch.beat_received(beat, self._mark, now, is_elsewhere) and not is_elsewhere
 
-    def pulse_received(self, run: bytes, now: float, through_mesh: bool = False) -> None:
+    def mesh_beat_received(self, run: bytes, now: float, through_mesh: bool = False) -> None:
         if through_mesh:
             self.path.port_open_at = now
         for watch in self.watches.values():
             if through_mesh and watch.offered.run == run:
                 watch.seen_on_mesh(run)
             if watch.run == run:
-                watch.pulse_received(now)
+                watch.mesh_beat_received(now)
 
-    def knock_answered(self, name: str, now: float) -> None:
+    def probe_answered(self, name: str, now: float) -> None:
         if watch := self.routers.find(name):
-            watch.knock_answered(now)
+            watch.probe_answered(now)
 
     def ping_ended(self, name: str, answered: bool, now: float) -> None:
         if watch := self.routers.find(name):
@@ -196,8 +203,8 @@ class Failover:
     def counted(self, reach: int) -> None:
         self._split.counted(reach)
 
-    def roll_called(self) -> None:
-        self._reminders.roll_called()
+    def swept(self) -> None:
+        self._schedule.swept()
 
     def _is_on_another_mesh(self, watch: Watch, said: Standing) -> bool:
         """Meshes can share a name and an extended PAN ID. The parts of one have met, or share its prefix."""
@@ -209,66 +216,66 @@ class Failover:
 
     # What to do
 
-    def poll(self, now: float) -> Orders:
-        orders = Orders(now + _REVIEW_INTERVAL, self._levers)
+    def poll(self, now: float) -> Actions:
+        actions = Actions(now + _REVIEW_INTERVAL, self._settings)
         before = self.standing
-        self._watch_routers(orders, now)
-        self._watch_gateway(orders, now)
-        self._judge_split(orders, now)
+        self._watch_routers(actions, now)
+        self._watch_gateway(actions, now)
+        self._judge_split(actions, now)
         self._judge_self(now)
         self._choose_prefix(now)
-        self._steer(orders, now)
+        self._steer(actions, now)
         if self.facts:
-            self._levers = orders.levers = self._wanted_settings(self.facts, now)
+            self._settings = actions.settings = self._wanted_settings(self.facts, now)
         watches = list(self.watches.values())
-        orders.lead = self._succession.is_our_turn(self.standing, self.mesh, watches, now)
-        self._remind(orders, now)
-        self._test_others(orders, now)
+        actions.lead = self._succession.is_our_turn(self.standing, self.mesh, watches, now)
+        self._remind(actions, now)
+        self._test_others(actions, now)
         known = (watch.known(now) for watch in watches)
         self.memory = replace(self.memory, routers=tuple(router for router in known if router))
-        self._review_at = orders.wake
+        self._review_at = actions.wake
         if self.standing != before:
             self._beat_at = now
-        self._tell_partners(orders, now)
-        return orders
+        self._tell_partners(actions, now)
+        return actions
 
-    def beat_only(self, now: float) -> Orders | None:
+    def beat_only(self, now: float) -> Actions | None:
         """For the timer, in place of `poll`: the heartbeats, if nothing else is due."""
-        knock_at = min((watch.knock_at for watch in self.watches.values()), default=math.inf)
-        if now >= min(self._review_at, knock_at):
+        probe_at = min((watch.probe_at for watch in self.watches.values()), default=math.inf)
+        if now >= min(self._review_at, probe_at):
             return None
-        orders = Orders(self._review_at, self._levers)
-        self._tell_partners(orders, now)
-        return orders
+        actions = Actions(self._review_at, self._settings)
+        self._tell_partners(actions, now)
+        return actions
 
-    def _watch_routers(self, orders: Orders, now: float) -> None:
+    def _watch_routers(self, actions: Actions, now: float) -> None:
         prefixes = {self.memory.prefix, self.in_use.prefix if self.in_use else None}
         ours = {each for each in prefixes if each}
         self.routers.follow(self.mesh, ours, now)
         can_ping = self.mesh.attached and self.facts is not None and self.facts.can_ping
         for watch in self.watches.values():
             watch.is_probed = self.settings.cover_other_routers or not watch.is_foreign
-            if now >= watch.knock_at:
-                watch.knock(now)
-                orders.knocks.append(watch.name)
+            if now >= watch.probe_at:
+                watch.probe(now)
+                actions.probes.append(watch.name)
             rloc16 = watch.last_rloc16
             if rloc16 is None:
                 continue
             if watch.gone and not rloc16 & _CHILD_BITS:  # A router that has a dongle of ours is a child.
                 watch.assume_it_routed(now)
             if can_ping and watch.wants_ping(now, self._has_lost_gateway):
-                orders.pings[watch.name] = rloc16
+                actions.pings[watch.name] = rloc16
 
-    def _watch_gateway(self, orders: Orders, now: float) -> None:
+    def _watch_gateway(self, actions: Actions, now: float) -> None:
         routers = [watch for watch in self.watches.values() if watch.has_routed]
         self.gateway.follow_loss(any(watch.loss.is_high and not watch.gone for watch in routers), now)
         if not routers:
             return
         worried = any(watch.suspect or watch.may_be_hidden(self._has_lost_gateway) for watch in routers)
-        orders.knock_on_gateway = self.gateway.take_knock(worried, now)
-        orders.wake = min(orders.wake, self.gateway.knock_at)
+        actions.probe_gateway = self.gateway.take_probe(worried, now)
+        actions.wake = min(actions.wake, self.gateway.probe_at)
 
-    def _judge_split(self, orders: Orders, now: float) -> None:
+    def _judge_split(self, actions: Actions, now: float) -> None:
         with_us, away = [], []
         for watch in self.watches.values():
             partner = watch.standing
@@ -279,7 +286,7 @@ class Failover:
             else:
                 with_us.append(partner)
         self._split.judge(self.standing, with_us, away, now)
-        orders.count = self._split.take_count(now)
+        actions.count = self._split.take_count(now)
 
     def _judge_self(self, now: float) -> None:
         mesh, facts = self.mesh, self.facts
@@ -345,7 +352,7 @@ class Failover:
         """It advertises our prefix for a part of the mesh that we are not in, and cannot be made to yield."""
         return any(self._covers(watch) for watch in self._with(Verdict.ELSEWHERE))
 
-    def _steer(self, orders: Orders, now: float) -> None:
+    def _steer(self, actions: Actions, now: float) -> None:
         partners = [partner for partner in self.heard if partner.steers]
         failed = [watch for watch in self.watches.values() if watch.failed]
         self.standing = replace(
@@ -353,7 +360,10 @@ class Failover:
             stale=_highest(watch.held_preference(now) for watch in failed),
             stale_specific=_highest(watch.held_specific(now) for watch in failed),
         )
-        self.traffic = traffic.plan(self.standing, partners, self._rivals(failed))
+        if not self.standing.serves:
+            self._failed_at = now
+        rivals = self._rivals(failed, is_known_to_serve=now > self._failed_at + 2 * _REVIEW_INTERVAL)
+        self.traffic = traffic.plan(self.standing, partners, rivals)
         carrying = self.traffic.carrier == self.standing.name
         self.standing = replace(
             self.standing, carrying=carrying, lan_preference=self.traffic.lan, specific=self.traffic.specific
@@ -361,14 +371,15 @@ class Failover:
         if carrying and self.standing.condition is Condition.SETTLING:
             self._fitness.note_carrying()
         absent = (watch for watch in failed if watch.standing is None or not watch.standing.attached)
-        orders.outranking = carrying and any(watch.held_preference(now) is not None for watch in absent)
+        actions.outranking = carrying and any(watch.held_preference(now) is not None for watch in absent)
         if not self.relieved:
             self._relieved_since = None
         elif self._relieved_since is None:
             self._relieved_since = now
 
-    def _rivals(self, failed: list[Watch]) -> traffic.Rivals:
-        routers = (self.standing, *self.heard)  # We may have been away meanwhile.
+    def _rivals(self, failed: list[Watch], is_known_to_serve: bool) -> traffic.Rivals:
+        # We may have been away when a router failed. But until partners know that we serve, they speak of us.
+        routers = [self.standing, *(self.heard if is_known_to_serve else ())]
         steered = {self.mesh.rloc16} | {p.rloc16 for p in self.heard if p.steers and p.serves}
         stale, outranked = set(), set()
         for watch in failed:
@@ -388,6 +399,8 @@ class Failover:
 
     def _must_outrank(self, failed: Watch) -> bool:
         """On the mesh. If only the LAN is split, we may be the one on the wrong side."""
+        if failed.standing:
+            return not failed.standing.has_way_out
         if failed.verdict is Verdict.CUT_OFF:
             return self.gateway.side is Side.WITH_GATEWAY
         if failed.verdict is Verdict.MISSING:
@@ -420,7 +433,7 @@ class Failover:
 
     def _specific_routes(self, now: float) -> tuple[SpecificRoutes | None, SpecificRoutes | None]:
         """Those to advertise, and those to withdraw because they would outrank the first."""
-        before, withdrawn = self._levers.specific, self._levers.withdrawn
+        before, withdrawn = self._settings.specific, self._settings.withdrawn
         covered = self.in_use.prefix if self.in_use else self.memory.prefix
         wanted = None
         if covered and self.traffic.specific:
@@ -430,28 +443,28 @@ class Failover:
         is_over = now > self._withdraw_until or (wanted and withdrawn and wanted.length >= withdrawn.length)
         return wanted, None if is_over else withdrawn
 
-    def _remind(self, orders: Orders, now: float) -> None:
-        own, reminders = self.standing, self._reminders
-        orders.advertise = reminders.take_advertisement(own, list(self.watches.values()), now)
-        if reminders.take_roll_call(self.mesh, self.lost_routers, now):
-            orders.roll_call = RollCall.IF_ANY_IS_MISSED
-        if reminders.take_first_roll_call(own, bool(self.heard), now):
-            orders.roll_call = RollCall.REGARDLESS
-        orders.wake = min([orders.wake, *reminders.times])
+    def _remind(self, actions: Actions, now: float) -> None:
+        own, schedule = self.standing, self._schedule
+        actions.advertise = schedule.take_advertisement(own, list(self.watches.values()), now)
+        if schedule.take_sweep(self.mesh, self.lost_routers, now):
+            actions.sweep = Sweep.IF_ANY_IS_MISSED
+        if schedule.take_first_sweep(own, bool(self.heard), now):
+            actions.sweep = Sweep.REGARDLESS
+        actions.wake = min([actions.wake, *schedule.times])
 
-    def _test_others(self, orders: Orders, now: float) -> None:
+    def _test_others(self, actions: Actions, now: float) -> None:
         can_test = self.standing.condition in ADVERTISING and self.path.can_test_others(now)
         for watch in self.watches.values():
             if not (can_test and watch.is_probed and watch.may_be_tested(self.mesh.partition_id)):
                 watch.inbound_test.suspend()
                 continue
             if watch.inbound_test.take(now):
-                orders.inbound_tests.append(watch.name)
-                orders.wake = min(orders.wake, now + RETEST_INTERVAL)
-            orders.wake = min(orders.wake, watch.inbound_test.due)
+                actions.inbound_tests.append(watch.name)
+                actions.wake = min(actions.wake, now + RETEST_INTERVAL)
+            actions.wake = min(actions.wake, watch.inbound_test.due)
 
-    def _tell_partners(self, orders: Orders, now: float) -> None:
-        orders.wake = min([orders.wake, *(watch.knock_at for watch in self.watches.values())])
+    def _tell_partners(self, actions: Actions, now: float) -> None:
+        actions.wake = min([actions.wake, *(watch.probe_at for watch in self.watches.values())])
         partners = [watch for watch in self.watches.values() if watch.wants_beats]
         if not partners:
             return
@@ -461,14 +474,16 @@ class Failover:
             network = self.memory.network or _NO_NETWORK
             for watch in partners:
                 inbound = watch.inbound_test.evidence
-                orders.beats[watch.name] = Beat(self._mark, watch.offered, network, self.standing, inbound)
-        orders.wake = min(orders.wake, self._beat_at)
+                actions.beats[watch.name] = Beat(self._mark, watch.offered, network, self.standing, inbound)
+        actions.wake = min(actions.wake, self._beat_at)
         is_doubted = any(w.says_of_us is Evidence.DOUBTED and w.verdict is Verdict.HEARD for w in partners)
-        interval = RETEST_INTERVAL if is_doubted else PULSE_INTERVAL
-        if now >= self._pulsed_at + interval and self.mesh.attached:
-            self._pulsed_at = now
+        interval = RETEST_INTERVAL if is_doubted else MESH_BEAT_INTERVAL
+        if now >= self._mesh_beat_sent + interval and self.mesh.attached:
+            self._mesh_beat_sent = now
             heard = (watch.last for watch in self._with(Verdict.HEARD) if not watch.suspect)
-            orders.pulses = [partner.rloc16 for partner in heard if partner and partner.rloc16 is not None]
+            actions.mesh_beats = [
+                partner.rloc16 for partner in heard if partner and partner.rloc16 is not None
+            ]
 
 
 def successor(core: Failover) -> Standing | None:

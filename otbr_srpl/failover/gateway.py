@@ -1,7 +1,7 @@
 """Which side of a split LAN this router is on, and whose link it is that loses packets.
 
 Both sides have the same prefix, so devices can send their replies to only one. That should be the side with
-the default gateway, where the home's controllers most likely are. The gateway is knocked on as a partner is.
+the default gateway, where the home's controllers most likely are. The gateway is probed as a partner is.
 Lost heartbeats look the same from both ends, but only the bad link loses the gateway's answers too.
 """
 
@@ -9,12 +9,12 @@ import math
 from collections import deque
 from enum import Enum, auto
 
-from otbr_srpl.failover.watch import KNOCK_INTERVAL, SLOW_KNOCK_INTERVAL
+from otbr_srpl.failover.watch import PROBE_INTERVAL, SLOW_PROBE_INTERVAL
 
 PORT = 53  # A gateway that drops what comes to closed ports still serves DNS.
 CALM_INTERVAL = 60.0  # Only to know whether its silence would mean anything.
 WORRIED_INTERVAL = 2.0
-KNOCKS = 4  # From the first suspicion of a partner until the verdict on it.
+PROBES = 4  # From the first suspicion of a partner until the verdict on it.
 
 _FORGOTTEN_AFTER = 600.0
 _SAMPLE_INTERVAL = 0.5
@@ -31,11 +31,11 @@ class Side(Enum):
 class Gateway:
     def __init__(self) -> None:
         self._answered_at: float | None = None
-        self._knocks = 0  # Unanswered, in a row.
-        self._knocked_at = -math.inf
+        self._probes = 0  # Unanswered, in a row.
+        self._probed_at = -math.inf
         self._worried = False
         self.is_lossy = False
-        self._samples: deque[bool] = deque(maxlen=_SAMPLES)  # Whether each knock was answered.
+        self._samples: deque[bool] = deque(maxlen=_SAMPLES)  # Whether each probe was answered.
         self._loses_at = -math.inf  # When the LAN last lost too many heartbeats.
         self._samples_wanted = False
 
@@ -43,23 +43,23 @@ class Gateway:
     def side(self) -> Side:
         if self._answered_at is None:
             return Side.UNKNOWN
-        return Side.WITH_GATEWAY if self._knocks < KNOCKS else Side.WITHOUT_GATEWAY
+        return Side.WITH_GATEWAY if self._probes < PROBES else Side.WITHOUT_GATEWAY
 
     @property
-    def knock_at(self) -> float:
+    def probe_at(self) -> float:
         if self._samples_wanted and not self._worried:
-            return self._knocked_at + _SAMPLE_INTERVAL
+            return self._probed_at + _SAMPLE_INTERVAL
         if not self._worried or self._answered_at is None:
-            return self._knocked_at + CALM_INTERVAL
-        if self._knocks == 0:
-            return self._knocked_at + WORRIED_INTERVAL
-        if self._knocks < KNOCKS:
-            return self._knocked_at + KNOCK_INTERVAL
-        return self._knocked_at + SLOW_KNOCK_INTERVAL
+            return self._probed_at + CALM_INTERVAL
+        if self._probes == 0:
+            return self._probed_at + WORRIED_INTERVAL
+        if self._probes < PROBES:
+            return self._probed_at + PROBE_INTERVAL
+        return self._probed_at + SLOW_PROBE_INTERVAL
 
     def answered(self, now: float) -> None:
         self._answered_at = now
-        self._knocks = 0
+        self._probes = 0
 
     def follow_loss(self, lan_loses: bool, now: float) -> None:
         """`lan_loses` is that too many packets between us and some other router are lost."""
@@ -72,15 +72,15 @@ class Gateway:
         if not self._samples_wanted:
             self._samples.clear()
 
-    def take_knock(self, worried: bool, now: float) -> bool:
-        """Whether to knock now. `worried` is that the LAN hides a partner which may be alive."""
+    def take_probe(self, worried: bool, now: float) -> bool:
+        """Whether to probe now. `worried` is that the LAN hides a partner which may be alive."""
         self._worried = worried
-        if now < self.knock_at:
+        if now < self.probe_at:
             return False
         if not worried and self._answered_at is not None and now > self._answered_at + _FORGOTTEN_AFTER:
             self._answered_at = None
         if self._samples_wanted:
-            self._samples.append(self._knocks == 0)
-        self._knocked_at = now
-        self._knocks += 1
+            self._samples.append(self._probes == 0)
+        self._probed_at = now
+        self._probes += 1
         return True

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 
-from otbr_srpl.failover._states import Condition
+from otbr_srpl.failover._states import ABLE, Condition
 from otbr_srpl.thread.netdata import NetworkData
 from otbr_srpl.thread.otbr._routing_settings import Preference
 
@@ -27,8 +27,8 @@ class Handicap(IntEnum):
     LOSSY_LAN = 3
 
 
-class RollCall(IntEnum):
-    """Whether to have all devices show themselves. Of two orders, the greater covers both."""
+class Sweep(IntEnum):
+    """Whether to ping all nodes, so that the agent learns where they are. Of two, the greater covers both."""
 
     NONE = 0
     IF_ANY_IS_MISSED = 1
@@ -96,6 +96,12 @@ class Standing:
     @property
     def willing(self) -> bool:
         return not (self.draining or self.leaving)
+
+    @property
+    def has_way_out(self) -> bool:
+        """Devices may reply through it, as they would through a stock router."""
+        is_lossy = self.condition is Condition.DEGRADED and self.handicap is Handicap.LOSSY_LAN
+        return self.condition in ABLE and self.willing and not is_lossy
 
     @property
     def serves(self) -> bool:

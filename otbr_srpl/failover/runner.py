@@ -10,7 +10,7 @@ from otbr_srpl.failover import beat as wire
 from otbr_srpl.failover import gateway, story
 from otbr_srpl.failover._states import Verdict
 from otbr_srpl.failover.beat import Beat, Prove
-from otbr_srpl.failover.core import Failover, Orders
+from otbr_srpl.failover.core import Actions, Failover
 from otbr_srpl.failover.memory import Memory
 from otbr_srpl.failover.model import MeshView, Partner, Role
 from otbr_srpl.failover.sockets import AgentProbe, BeatSocket, Place, Wires
@@ -77,7 +77,7 @@ class Runner:
         self._heard_from: dict[str, Place] = {}
         self._agent_probes: dict[str, AgentProbe] = {}
         self._lan: Collection[int] = ()
-        self._knocks: set[asyncio.Task[None]] = set()
+        self._probes: set[asyncio.Task[None]] = set()
         self._listeners: list[Callable[[], None]] = []
         self._memory = core.memory
         self._scene = story.Scene.of(core)
@@ -123,7 +123,7 @@ class Runner:
             self.poll()
             await asyncio.Future()
         finally:
-            for waiting in (self._timer, *self._knocks):
+            for waiting in (self._timer, *self._probes):
                 if waiting:
                     waiting.cancel()
             if self._socket:
@@ -132,11 +132,11 @@ class Runner:
 
     def poll(self) -> None:
         before = self.core.standing
-        orders = self.core.poll(self._loop.time())
+        actions = self.core.poll(self._loop.time())
         if self.core.standing != before:
             _log.debug("telling partners that this router %s", story.describe(self.core.standing))
-        self.steering.take(orders)
-        self._send(orders)
+        self.steering.take(actions)
+        self._send(actions)
         if self.core.memory != self._memory:
             self._memory = self.core.memory
             self._host.remember(self._memory)
@@ -145,8 +145,8 @@ class Runner:
             listener()
 
     def _wake(self) -> None:
-        if orders := self.core.beat_only(self._loop.time()):
-            self._send(orders)
+        if actions := self.core.beat_only(self._loop.time()):
+            self._send(actions)
         else:
             self.poll()
 
@@ -161,35 +161,37 @@ class Runner:
                 self.port_problem = Problem(cause, "give [failover] port a free one, on all routers")
                 await asyncio.sleep(_PORT_RETRY)
 
-    def _send(self, orders: Orders) -> None:
+    def _send(self, actions: Actions) -> None:
         watches = self.core.watches
-        for name in orders.inbound_tests:
+        for name in actions.inbound_tests:
             self._test_inbound(watches[name])
         if self._timer:
             self._timer.cancel()
-        self._timer = self._loop.call_at(orders.wake, self._wake)
-        for name in orders.knocks:
+        self._timer = self._loop.call_at(actions.wake, self._wake)
+        for name in actions.probes:
             for place in self._places_of(watches[name]):
-                self._start(self._knock(watches[name], place))
-        if orders.knock_on_gateway:
+                self._start(self._probe(watches[name], place))
+        if actions.probe_gateway:
             for place in self._wires.gateways(self._lan):
-                self._start(self._knock_on_gateway(place))
+                self._start(self._probe_gateway(place))
         if self._socket is None:
             return
-        for name, beat in orders.beats.items():
+        for name, beat in actions.beats.items():
             for place in self._places_of(watches[name]):
                 self._socket.send(beat.to_wire(self._prove_for(name)), place)
-        if orders.pulses:
-            self._send_pulses(self._socket, orders.pulses)
+        if actions.mesh_beats:
+            self._send_mesh_beats(self._socket, actions.mesh_beats)
 
-    def _send_pulses(self, socket: BeatSocket, rloc16s: list[int]) -> None:
+    def _send_mesh_beats(self, socket: BeatSocket, rloc16s: list[int]) -> None:
         """From the address to which our tests return, so that the partner's agent knows where that is."""
         prefix, ends = self._link.state.mesh_local_prefix, self.steering.ends
         if prefix is None:
             return
-        pulse = wire.pulse_to_wire(self.core.run)
+        mesh_beat = wire.mesh_beat_to_wire(self.core.run)
         for rloc16 in rloc16s:
-            socket.send_through(pulse, locator(prefix, rloc16), self._interface, ends.mesh if ends else None)
+            socket.send_through(
+                mesh_beat, locator(prefix, rloc16), self._interface, ends.mesh if ends else None
+            )
 
     def _test_inbound(self, watch: Watch) -> None:
         ends = self.steering.ends
@@ -214,23 +216,23 @@ class Runner:
         neighbour = self._neighbours.get(router_id(name))
         return (neighbour and neighbour.prove) or self._prove
 
-    def _start(self, knocking: Coroutine[None, None, None]) -> None:
-        task = self._loop.create_task(knocking)
-        self._knocks.add(task)
-        task.add_done_callback(self._knocks.discard)
+    def _start(self, probing: Coroutine[None, None, None]) -> None:
+        task = self._loop.create_task(probing)
+        self._probes.add(task)
+        task.add_done_callback(self._probes.discard)
 
-    async def _knock_on_gateway(self, place: Place) -> None:
-        if _logged("the gateway", place, await self._wires.knock(place, gateway.PORT)):
+    async def _probe_gateway(self, place: Place) -> None:
+        if _logged("the gateway", place, await self._wires.probe(place, gateway.PORT)):
             self.core.gateway.answered(self._loop.time())
             self.poll()
 
-    async def _knock(self, watch: Watch, place: Place) -> None:
+    async def _probe(self, watch: Watch, place: Place) -> None:
         if watch.is_foreign:
             answered = await self._agent_probe(watch).answers(place)
         else:
-            answered = await self._wires.knock(place, self.core.settings.port)
+            answered = await self._wires.probe(place, self.core.settings.port)
         if _logged(watch.title, place, answered):
-            self.core.knock_answered(watch.name, self._loop.time())
+            self.core.probe_answered(watch.name, self._loop.time())
             self.poll()
 
     def _agent_probe(self, watch: Watch) -> AgentProbe:
@@ -245,8 +247,8 @@ class Runner:
 
     def _received(self, data: bytes, place: Place) -> None:
         now = self._loop.time()
-        if run := wire.pulse_from_wire(data):
-            self.core.pulse_received(run, now, self._is_from_mesh(place))
+        if run := wire.mesh_beat_from_wire(data):
+            self.core.mesh_beat_received(run, now, self._is_from_mesh(place))
         elif data == wire.port_test(self.core.run).encode():
             self.core.path.port_open_at = now
         elif identity := wire.inbound_test_from_wire(data, self.core.run):

@@ -23,7 +23,7 @@ Address = IPv4Address | IPv6Address
 _PKTINFO = struct.Struct("=16sI")
 _BATCH = 32  # Datagrams read in one turn of the event loop.
 _LARGEST = 1024
-_KNOCK_TIMEOUT = 0.9  # Before TCP's first retransmission: the next knock does that job.
+_PROBE_TIMEOUT = 0.9  # Before TCP's first retransmission: the next probe does that job.
 _CHOICE_TIMEOUT = 0.3
 _MDNS_PORT = 5353
 _MDNS_GROUP = IPv6Address("ff02::fb")
@@ -91,7 +91,7 @@ class AgentProbe:
     """Whether a router that does not run the service lives, by the first of three ways that it answers.
 
     Every border router answers for its `_meshcop._udp` service, and stops when its agent does. But of several
-    programs on port 5353, only one gets a unicast query. So a knock comes second, and a multicast query last.
+    programs on port 5353, only one gets a unicast query. So a probe comes second, and a multicast query last.
     """
 
     def __init__(self, port: int) -> None:
@@ -104,7 +104,7 @@ class AgentProbe:
     async def answers(self, place: Place) -> bool:
         ways: tuple[Callable[[], Awaitable[bool]], ...] = (
             lambda: _ask_for_agent(place, place.address),
-            lambda: knock(place, self._port),
+            lambda: probe(place, self._port),
             lambda: _ask_for_agent(place, _MDNS_GROUP),
         )
         if self._way is not None:
@@ -121,8 +121,8 @@ class Wires:
     def listen(self, port: int, received: Callable[[bytes, Place], None]) -> BeatSocket:
         return BeatSocket(port, received)
 
-    async def knock(self, place: Place, port: int) -> bool:
-        return await knock(place, port)
+    async def probe(self, place: Place, port: int) -> bool:
+        return await probe(place, port)
 
     def agent_probe(self, port: int) -> AgentProbe:
         return AgentProbe(port)
@@ -155,13 +155,13 @@ class Wires:
         return True
 
 
-async def knock(place: Place, port: int) -> bool:
+async def probe(place: Place, port: int) -> bool:
     """Whether a host's kernel answers. Nothing listens on the port, and a refusal is as good as any."""
     try:
-        with _open(socket.SOCK_STREAM) as knocker:
-            knocker.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
-            async with asyncio.timeout(_KNOCK_TIMEOUT):
-                await asyncio.get_running_loop().sock_connect(knocker, place.socket_address(port))
+        with _open(socket.SOCK_STREAM) as prober:
+            prober.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            async with asyncio.timeout(_PROBE_TIMEOUT):
+                await asyncio.get_running_loop().sock_connect(prober, place.socket_address(port))
     except OSError as error:
         return error.errno == errno.ECONNREFUSED or _shortage.is_shortage(error)  # Our fault is not its.
     return True
@@ -177,7 +177,7 @@ async def _ask_for_agent(place: Place, destination: Address) -> bool:
             asker.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_UNICAST_HOPS, 255)
             asker.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, 255)
             asker.sendto(query.to_wire(), Place(destination, place.interface).socket_address(_MDNS_PORT))
-            async with asyncio.timeout(_KNOCK_TIMEOUT):
+            async with asyncio.timeout(_PROBE_TIMEOUT):
                 while True:
                     _, sender = await loop.sock_recvfrom(asker, _LARGEST)
                     if IPv6Address(sender[0].partition("%")[0]) == place.address:

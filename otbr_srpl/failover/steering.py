@@ -10,9 +10,9 @@ from pathlib import Path
 from otbr_srpl.failover._path import RETEST_INTERVAL
 from otbr_srpl.failover._routers import Surroundings
 from otbr_srpl.failover.beat import port_test
-from otbr_srpl.failover.core import Failover, Orders
+from otbr_srpl.failover.core import Actions, Failover
 from otbr_srpl.failover.leadership import MAX_WEIGHT_GAIN
-from otbr_srpl.failover.model import RollCall
+from otbr_srpl.failover.model import Sweep
 from otbr_srpl.system.netlink import Interface
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.link import LinkError
@@ -71,16 +71,16 @@ class Steering:
         self._pings: dict[str, int] = {}
         self._leader_to_replace: int | None = None
         self._advertise = self._count = False
-        self._roll_call = RollCall.NONE
+        self._sweep = Sweep.NONE
 
-    def take(self, orders: Orders) -> None:
-        self._wanted = orders.levers, orders.outranking
+    def take(self, orders: Actions) -> None:
+        self._wanted = orders.settings, orders.outranking
         self._pings = orders.pings
         self._advertise |= orders.advertise
         if orders.lead:
             self._leader_to_replace = self._core.mesh.leader_rloc16
         self._count |= orders.count
-        self._roll_call = max(self._roll_call, orders.roll_call)
+        self._sweep = max(self._sweep, orders.sweep)
         if self._has_work():
             self._work.set()
 
@@ -120,7 +120,7 @@ class Steering:
             await asyncio.sleep(FIRST_RETRY)
 
     def _has_work(self) -> bool:
-        jobs = self._must_advertise() or self._count or bool(self._roll_call or self._pings)
+        jobs = self._must_advertise() or self._count or bool(self._sweep or self._pings)
         is_due = self._must_meet() or self._must_apply() or self._must_inspect()
         return jobs or is_due or self._leader_to_replace is not None
 
@@ -216,15 +216,15 @@ class Steering:
         """One probe only, so that new settings do not wait for long."""
         prefix = self._link.state.mesh_local_prefix
         if prefix is None:
-            self._roll_call, self._count, self._pings = RollCall.NONE, False, {}
+            self._sweep, self._count, self._pings = Sweep.NONE, False, {}
             self._inspected_at, self._inspected_mesh = self._loop.time(), self._core.mesh
             return
         if self._must_apply():
             return
         if self._must_inspect():
             await self._inspect(cli)
-        elif self._roll_call:
-            await self._call_the_roll(cli, prefix)
+        elif self._sweep:
+            await self._ping_all(cli, prefix)
         elif self._pings:
             name, rloc16 = next(iter(self._pings.items()))
             answered = await routing_probes.answers(cli, prefix, rloc16)
@@ -236,14 +236,14 @@ class Steering:
             self._core.counted(await routing_probes.count_nodes(cli, prefix))
             self._changed()
 
-    async def _call_the_roll(self, cli: Cli, mesh_local_prefix: IPv6Network) -> None:
-        order, self._roll_call = self._roll_call, RollCall.NONE
+    async def _ping_all(self, cli: Cli, mesh_local_prefix: IPv6Network) -> None:
+        order, self._sweep = self._sweep, Sweep.NONE
         in_use = self._core.in_use
         if in_use is None:
             return
-        if order is RollCall.REGARDLESS or await routing_probes.misses_devices(cli, self._core.lost_routers):
+        if order is Sweep.REGARDLESS or await routing_probes.misses_devices(cli, self._core.lost_routers):
             await routing_probes.call_the_roll(cli, mesh_local_prefix, in_use.prefix)
-            self._core.roll_called()
+            self._core.swept()
 
     def _failed(self, error: LinkError, failures: int) -> None:
         _log.debug("cannot steer otbr-agent: %s", error)

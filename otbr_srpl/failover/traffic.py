@@ -101,7 +101,8 @@ def _stays_stock(
 def _standby_on_mesh(own: Standing, rivals: Rivals) -> Preference | None:
     if rivals.off_link:  # A device that replies through the other LAN is lost, so it must be lost already.
         return None if own.condition in RANKS and not own.draining else Preference.LOW
-    return None if own.serves and own.role is not Role.LEADER else Preference.LOW
+    # A low route could not be raised again if the leader died.
+    return None if own.has_way_out and own.role is not Role.LEADER else Preference.LOW
 
 
 def _specific(own: Standing, partners: Sequence[Standing], rivals: Rivals) -> int | None:

@@ -3,7 +3,16 @@
 import math
 
 from otbr_srpl.failover._path import InboundTest, Loss
-from otbr_srpl.failover._states import ADVERTISING, BELIEVED, FAILED, GONE, TRANSITIONS, Event, Verdict
+from otbr_srpl.failover._states import (
+    ADVERTISING,
+    BELIEVED,
+    FAILED,
+    GONE,
+    SILENT,
+    TRANSITIONS,
+    Event,
+    Verdict,
+)
 from otbr_srpl.failover.beat import Beat, Mark
 from otbr_srpl.failover.fitness import ADVERTISED_AFTER, LINKED_AFTER
 from otbr_srpl.failover.memory import KnownRouter
@@ -13,14 +22,14 @@ from otbr_srpl.thread.otbr._forwarding import Evidence
 from otbr_srpl.thread.otbr._routing_settings import SPECIFIC_LIFETIME, Preference
 
 BEAT_INTERVAL = 0.25
-KNOCK_AFTER = 0.6  # Two beats are missing.
-KNOCK_INTERVAL = 0.2
-SLOW_KNOCK_INTERVAL = 1.0  # For a router that sends no heartbeats, or is gone.
-KNOCKS = 5  # The fifth goes out 1.4 s after the last heartbeat, and the first four are unanswered.
+PROBE_AFTER = 0.6  # Two beats are missing.
+PROBE_INTERVAL = 0.2
+SLOW_PROBE_INTERVAL = 1.0  # For a router that sends no heartbeats, or is gone.
+PROBES = 5  # The fifth goes out 1.4 s after the last heartbeat, and the first four are unanswered.
 QUIET_TIME = 20.0  # How long a silent service's last word stands.
 
-PULSE_INTERVAL = 3.0
-PULSE_LAPSE = 10.0
+MESH_BEAT_INTERVAL = 3.0
+MESH_BEAT_LAPSE = 10.0
 # In a row, of 0.85 s each. After a LAN fault, an agent sends over TREL in vain for up to 1.5 s before it
 # falls back to its radio: first ours with the request, and then the partner's with the reply.
 PING_ROUNDS = 6
@@ -30,8 +39,8 @@ ADVERTISING_TIME = 5.0  # otbr-agent advertises a change within 4 s.
 WITHDRAWAL_TIME = 20.0  # For three advertisements.
 ROUTE_LIFETIME = 1800.0  # Of the routes that otbr-agent advertises.
 
-_LOSSY_KNOCKS = 16
-_IDLE_KNOCK_INTERVAL = 10.0  # When no answer could move anything.
+_LOSSY_PROBES = 16
+_IDLE_PROBE_INTERVAL = 10.0  # When no answer could move anything.
 _BEACON_TIME = 200.0  # otbr-agent repeats an advertisement by then, and a mesh has re-formed.
 _AWAY_TIME = 30.0
 _ECHO_WINDOW = 40  # Of our own beats, for a partner's new run.
@@ -58,15 +67,15 @@ class Watch:
         self.led: int | None = None  # The partition that it was last known to lead.
         self.was_with_us = False  # It has been in one partition with us.
         self.is_probed = True
-        self.answers_knocks = False  # A firewall may drop them all.
+        self.answers_probes = False  # A firewall may drop them all.
 
         self._number = 0
         self._beat_at = self._sign_at = self._offered_at = now
-        self._knocks = 0  # Unanswered, in a row.
-        self._knocked_at = -math.inf
+        self._probes = 0  # Unanswered, in a row.
+        self._probed_at = -math.inf
         self._run_on_mesh: bytes | None = None
 
-        self._pulse_at: float | None = None  # None until the mesh has carried one.
+        self._mesh_beat_at: float | None = None  # None until the mesh has carried one.
         self._silent_rounds = 0
         self._ping_at = -math.inf
         self._is_listed = False  # In Network Data,
@@ -80,7 +89,7 @@ class Watch:
     @classmethod
     def recall(cls, known: KnownRouter, now: float) -> "Watch":
         watch = cls(Partner(known.name, False, known.rloc16, known.addresses), now, known.label)
-        watch.listed, watch.was_with_us, watch.answers_knocks = False, True, known.answers_probes
+        watch.listed, watch.was_with_us, watch.answers_probes = False, True, known.answers_probes
         watch._held = known.preference
         watch._held_at = now if known.advertised_at is None else min(known.advertised_at, now)
         if known.specific:
@@ -101,7 +110,7 @@ class Watch:
             rloc16=self.last_rloc16,
             addresses=self.partner.addresses,
             label=self.label,
-            answers_probes=self.answers_knocks and self.is_foreign,
+            answers_probes=self.answers_probes and self.is_foreign,
             advertised_at=self._held_at if self.verdict in FAILED else None,
             gone=self.verdict in FAILED,
         )
@@ -136,8 +145,8 @@ class Watch:
 
     @property
     def suspect(self) -> bool:
-        """A knock has had no answer, but the verdict is still open."""
-        return self._knocks >= 2 and not self.loss.is_high and self.verdict in (*BELIEVED, Verdict.UNMANAGED)
+        """A probe has had no answer, but the verdict is still open."""
+        return self._probes >= 2 and not self.loss.is_high and self.verdict in (*BELIEVED, Verdict.UNMANAGED)
 
     @property
     def lost_on_mesh(self) -> bool:
@@ -162,7 +171,7 @@ class Watch:
         """A lost test counts against it only while nothing else could have lost that."""
         if self.loss.is_high or self.suspect:
             return False
-        if self.verdict in (Verdict.UNMANAGED, Verdict.NOT_ROUTING):
+        if self.verdict in SILENT:
             return self._is_listed
         said = self.last
         if self.verdict is not Verdict.HEARD or said is None or self.lost_on_mesh:
@@ -198,10 +207,10 @@ class Watch:
             return False
         is_same_run = beat.mark.run == self.run
         if is_same_run and self.verdict is Verdict.HEARD:
-            self.loss.arrived(lost_before=min(beat.mark.number - self._number - 1, KNOCKS))
+            self.loss.arrived(lost_before=min(beat.mark.number - self._number - 1, PROBES))
         self.run, self._number = beat.mark
         self._beat_at = self._sign_at = now
-        self._knocks = 0
+        self._probes = 0
         if from_elsewhere:
             self.last = self.last_rloc16 = self._held = None
             self._on(Event.HEARTBEAT_FROM_ELSEWHERE, now)
@@ -218,14 +227,14 @@ class Watch:
         self._note_preference(standing, now)
         return True
 
-    def knock_answered(self, now: float) -> None:
-        if self.verdict is Verdict.UNMANAGED and self.answers_knocks and self._knocks:
-            self.loss.arrived(lost_before=self._knocks - 1)
-        self.answers_knocks = True
+    def probe_answered(self, now: float) -> None:
+        if self.verdict is Verdict.UNMANAGED and self.answers_probes and self._probes:
+            self.loss.arrived(lost_before=self._probes - 1)
+        self.answers_probes = True
         self._host_lives(now)
 
-    def pulse_received(self, now: float) -> None:
-        self._pulse_at = now
+    def mesh_beat_received(self, now: float) -> None:
+        self._mesh_beat_at = now
         self._silent_rounds = 0
         self.inbound_test.control_arrived()
 
@@ -235,7 +244,7 @@ class Watch:
 
     def ping_ended(self, answered: bool, now: float) -> None:
         self._silent_rounds = 0 if answered else self._silent_rounds + 1
-        if answered and self.verdict is Verdict.UNMANAGED:
+        if answered and self.verdict in SILENT:
             self.inbound_test.control_arrived()
             return
         is_certain = answered or self._silent_rounds >= PING_ROUNDS
@@ -270,28 +279,28 @@ class Watch:
         return not self.is_foreign
 
     @property
-    def knock_at(self) -> float:
+    def probe_at(self) -> float:
         is_ours_to_watch = self.is_probed and (self.partner.trusted or self.has_routed)
         if self.verdict is Verdict.PASSIVE or not is_ours_to_watch:
             return math.inf
         if self.verdict is Verdict.ELSEWHERE and not self.is_foreign:
             return math.inf
-        silence = KNOCK_AFTER if self.verdict in (*BELIEVED, Verdict.UNKNOWN) else SLOW_KNOCK_INTERVAL
-        interval = SLOW_KNOCK_INTERVAL if self.gone else KNOCK_INTERVAL
-        has_expired = self.gone and self.held_preference(self._knocked_at) is None
-        if has_expired or (self.is_foreign and not self.answers_knocks):
-            interval = _IDLE_KNOCK_INTERVAL
-        return max(self._sign_at + silence, self._knocked_at + interval)
+        silence = PROBE_AFTER if self.verdict in (*BELIEVED, Verdict.UNKNOWN) else SLOW_PROBE_INTERVAL
+        interval = SLOW_PROBE_INTERVAL if self.gone else PROBE_INTERVAL
+        has_expired = self.gone and self.held_preference(self._probed_at) is None
+        if has_expired or (self.is_foreign and not self.answers_probes):
+            interval = _IDLE_PROBE_INTERVAL
+        return max(self._sign_at + silence, self._probed_at + interval)
 
-    def knock(self, now: float) -> None:
-        """Knocks are counted, not seconds, so that a stall of our own condemns nobody."""
-        self._knocked_at = now
-        if self.is_foreign and not self.answers_knocks:
+    def probe(self, now: float) -> None:
+        """Probes are counted, not seconds, so that a stall of our own condemns nobody."""
+        self._probed_at = now
+        if self.is_foreign and not self.answers_probes:
             return
-        self._knocks += 1
-        if self._knocks < (_LOSSY_KNOCKS if self.loss.is_high else KNOCKS) or self.gone:
+        self._probes += 1
+        if self._probes < (_LOSSY_PROBES if self.loss.is_high else PROBES) or self.gone:
             return
-        if self.last is None and self.partner.synchronised and not self.answers_knocks:
+        if self.last is None and self.partner.synchronised and not self.answers_probes:
             self._host_lives(now)  # Only its replication session can tell.
             return
         self._forget_the_mesh(now)
@@ -300,10 +309,10 @@ class Watch:
     def wants_ping(self, now: float, lost_gateway: bool) -> bool:
         if self.last_rloc16 is None or now < self._ping_at:
             return False
-        if self.verdict is Verdict.UNMANAGED:
+        if self.verdict in SILENT:
             return self.inbound_test.wants_controls
         if self.verdict is Verdict.HEARD and self.last and self.last.attached:
-            return self._pulse_at is not None and now > self._pulse_at + PULSE_LAPSE
+            return self._mesh_beat_at is not None and now > self._mesh_beat_at + MESH_BEAT_LAPSE
         # Once the mesh has dropped its route, a device may have its RLOC16.
         return self.may_be_hidden(lost_gateway) and (self._is_listed or self.verdict is not Verdict.DEAD)
 
@@ -325,7 +334,7 @@ class Watch:
 
     def follow_leader(self, mesh: MeshView) -> None:
         """A leader keeps its RLOC16 for as long as its partition lasts. No other RLOC16 is sure to be its."""
-        if self.verdict is Verdict.UNMANAGED and self._is_listed and not self._knocks:
+        if self.verdict is Verdict.UNMANAGED and self._is_listed and not self._probes:
             self.led = mesh.partition_id if self.last_rloc16 == mesh.leader_rloc16 else None
         if self.standing and self.standing.partition_id == mesh.partition_id:
             self.was_with_us = True
@@ -340,7 +349,8 @@ class Watch:
         if self._is_listed:
             if self.inbound_test.evidence is Evidence.DROPPED:
                 return Event.DROPS_PACKETS
-            is_back = self.verdict is not Verdict.NOT_ROUTING or lasted >= self._return_time
+            has_settled = lasted >= self._return_time and not self.inbound_test.wants_controls
+            is_back = self.verdict is not Verdict.NOT_ROUTING or has_settled
             return Event.ROUTE_LISTED if is_back else None
         if self.is_foreign:
             patience = _BEACON_TIME if self.verdict is Verdict.NOT_ROUTING else _AWAY_TIME
@@ -358,11 +368,11 @@ class Watch:
 
     def _host_lives(self, now: float) -> None:
         self._sign_at = now
-        self._knocks = 0
+        self._probes = 0
         silence = now - self._beat_at
         if silence > QUIET_TIME or self.is_foreign:
             self._on(Event.SERVICE_ABSENT, now)
-        elif silence > KNOCK_AFTER + KNOCKS * KNOCK_INTERVAL:
+        elif silence > PROBE_AFTER + PROBES * PROBE_INTERVAL:
             self._on(Event.HOST_ANSWERS, now)
         if self.verdict is Verdict.QUIET and self._held is not None:
             self._held = max(self._held, Preference.MEDIUM)  # Without its service, its agent is back to that.
@@ -396,8 +406,8 @@ class Watch:
         self._silent_rounds = 0
         self._ping_at = -math.inf
         self.inbound_test.suspend()
-        if self._pulse_at is not None:
-            self._pulse_at = now
+        if self._mesh_beat_at is not None:
+            self._mesh_beat_at = now
 
     def _on(self, event: Event, now: float) -> None:
         verdict = TRANSITIONS[self.verdict].get(event, self.verdict)

@@ -235,14 +235,14 @@ class Agent:
             case ["thread", "start"]:
                 self.world.after(1.0, self.router.attach)
             case ["br", "rioprf" | "routeprf" | "raoptions" | "omrconfig" as name, *argument]:
-                self._change(f"br {name}", " ".join(argument))
+                self.change(f"br {name}", " ".join(argument))
             case ["br", "enable" | "disable" as argument] | ["leaderweight" | "routereligible", argument]:
-                self._change(words[0], argument)
+                self.change(words[0], argument)
             case _:
                 raise CommandError(command, "InvalidCommand")
         return []
 
-    def _change(self, name, argument):
+    def change(self, name, argument):
         before = self.lan_preference, self.routes
         self.settings[name] = argument
         if before != (self.lan_preference, self.routes):

@@ -214,7 +214,7 @@ class Service:
             if int(address) & 0xFFFF == other.rloc16:
                 _arrive(other, data, Place(address, _WPAN0, address))
 
-    async def knock(self, place, port):
+    async def probe(self, place, port):
         self.world.probes += 1
         if place == _GATEWAY:
             is_there = self.router.is_on_lan and self.world.has_gateway
@@ -229,7 +229,7 @@ class Service:
         pass
 
     async def answers(self, place):
-        return self.world.by_address[place.address].agent is not None and await self.knock(place, 0)
+        return self.world.by_address[place.address].agent is not None and await self.probe(place, 0)
 
     def gateways(self, lan):
         return [_GATEWAY]

@@ -39,6 +39,8 @@ class Storm:
         self.world = World(kinds, loss=0.005, take_leadership=take_leadership).start()
         self.stock = World(["stock"] * len(kinds), loss=0.0).start()
         self.world.home = self.stock.home = kinds
+        self.stock.heirs = self.world.heirs
+        self.world.twin = self.stock
         self.world.on_takeover = self._check_takeover
         self.log = []
 
@@ -88,6 +90,8 @@ class Storm:
         else:
             was_drained = any((who, fault) == (leader, "drain") for _, who, fault, _ in self.log)
             self._expect(was_drained, "replaced a leader that lives")
+        stock = self.stock
+        stock.after(self.world.now - stock.now, lambda: stock.re_form(stock.mesh, router.rloc16, WEIGHT))
 
     def _cut_off(self):
         """The controllers that miss a device which they would have reached through stock routers."""
@@ -189,9 +193,10 @@ def stop_forwarding(router, chance):
 
 
 def drain(router, chance):
-    """As the command, which refuses unless a partner can take over."""
+    """As the command, which refuses unless a partner can take over. The twin's user stops its routing."""
     if router.core and any(partner.serves for partner in router.core.heard):
         router.drain()
+        router.world.twin.routers[router.number - 1].agent.change("br", "disable")
 
 
 def restart_service(router, chance):
@@ -233,6 +238,8 @@ def mend(router, chance):
         router.world.solicit(router)
     router.start_agent()
     router.drain(False)
+    if router.is_foreign:
+        router.agent.change("br", "enable")
 
 
 def _passes(storm, seed):

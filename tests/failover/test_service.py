@@ -8,7 +8,7 @@ from ipaddress import IPv6Network
 
 import pytest
 
-from otbr_srpl.failover.reminders import FIRST_ROLL_CALLS
+from otbr_srpl.failover._schedule import FIRST_SWEEPS
 from otbr_srpl.thread.otbr._record import FILE_NAME
 from tests.lab.needs import need_programs
 from tests.lab.network import CHECKOUT
@@ -109,15 +109,15 @@ def test_the_survivor_takes_the_traffic_and_keeps_the_prefix(pair, dbus):
     eventually(lambda: "Yes" in finding(leader, "failover")["detail"])
     assert f"through {home.names[1]}; this router stands by" in leader.cli("status").stdout
 
-    def roll_calls(agent):
+    def sweeps(agent):
         return sum(command.startswith("ping -I") for command in agent.commands)
 
-    eventually(lambda: roll_calls(home.agents[1]), what="a roll call, though no device is missed")
+    eventually(lambda: sweeps(home.agents[1]), what="a ping sweep, though no device is missed")
     agent.routing.missed.append(home.prefix[7])
     home.cut_power(1)
     eventually(lambda: (agent.routing.lan_preference, mesh.routes[0x400]) == ("high", "high"))
     eventually(lambda: verdicts(leader) == ["dead"])
-    eventually(lambda: roll_calls(agent) > len(FIRST_ROLL_CALLS), what="roll calls for the missed device")
+    eventually(lambda: sweeps(agent) > len(FIRST_SWEEPS), what="ping sweeps for the missed device")
     assert leader.status()["failover"]["carriers"] == [home.names[0]]
     assert "is dead" in finding(leader, "failover")["detail"]
     assert "this router carries the traffic" in leader.cli("history").stdout

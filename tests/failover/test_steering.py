@@ -1,4 +1,4 @@
-"""Orders that are out of date by the time that the agent is asked."""
+"""Actions that are out of date by the time that the agent is asked."""
 
 import asyncio
 import contextlib
@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from otbr_srpl.failover.core import Failover, Memory, Orders
+from otbr_srpl.failover.core import Actions, Failover, Memory
 from otbr_srpl.failover.model import MeshView, Role
 from otbr_srpl.failover.settings import FailoverSettings
 from otbr_srpl.failover.steering import Steering
@@ -46,7 +46,7 @@ async def test_only_the_leader_that_was_found_dead_is_replaced(tmp_path, leader_
     core.set_mesh(MeshView(b"network1", Role.ROUTER, rloc16=0x800, partition_id=7, leader_rloc16=0x400))
     link = OneSession(leader_id)
     steering = Steering(core, link, ThreadSettings(), tmp_path, lambda: None, lambda sentence: None)
-    steering.take(Orders(0.0, RoutingSettings(), lead=True))
+    steering.take(Actions(0.0, RoutingSettings(), lead=True))
     running = asyncio.create_task(steering.run())
     await link.ended.wait()
     running.cancel()

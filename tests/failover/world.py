@@ -180,7 +180,8 @@ class World:
         self.probes = 0
         self.device_rloc16 = DEVICE_RLOC16  # Of the device that leads when no border router does.
         self.on_takeover = lambda router: None
-        self._ids = itertools.count(1)
+        self.heirs = {}  # By the time at which the mesh re-formed: the RLOC16 of its new leader.
+        self._ids, self._router_ids = itertools.count(1), itertools.count()
         self._context = contextvars.Context()
         kinds = ["service"] * routers if isinstance(routers, int) else routers
         self.routers = [
@@ -290,7 +291,7 @@ class World:
         return self.mesh
 
     def give_new_rloc16(self, router):
-        router.rloc16 = (next(self._ids) % 40 + 10) << 10
+        router.rloc16 = (next(self._router_ids) % 40 + 10) << 10
 
     def leave(self, router):
         """Gracefully."""
@@ -344,6 +345,8 @@ class World:
                 return
             heirs = [(int(r.agent.settings["leaderweight"]), r.rloc16) for r in members if r.role == "router"]
             weight, leader = max(heirs, default=(WEIGHT - 1, self.device_rloc16))
+            if self.heirs.setdefault(self.now, leader) in (rloc16 for _, rloc16 in heirs):
+                leader = self.heirs[self.now]
             self.re_form(part, leader, weight, led_by_device=not heirs)
         part.leaderless_since = None
         # An agent registers again at once what it had, and adds a prefix only after a delay.

@@ -6,7 +6,7 @@ import pickle
 from dataclasses import replace
 
 from otbr_srpl.failover import report, story
-from otbr_srpl.failover.beat import Beat, pulse_from_wire, pulse_to_wire
+from otbr_srpl.failover.beat import Beat, mesh_beat_from_wire, mesh_beat_to_wire
 from otbr_srpl.history.aliases import Aliases
 from otbr_srpl.replication.meshes import Meshes
 from otbr_srpl.replication.shared import Record, SharedValues
@@ -35,8 +35,8 @@ def heartbeat(data):
     (core, _), now = pickle.loads(_calm_pair())
     for datagram in split(data):
         before = story.Scene.of(core)
-        if run := pulse_from_wire(datagram):
-            core.pulse_received(run, now)
+        if run := mesh_beat_from_wire(datagram):
+            core.mesh_beat_received(run, now)
         with contextlib.suppress(WireError):
             beat = Beat.from_wire(datagram, None)
             assert Beat.from_wire(beat.to_wire(None), None) == beat
@@ -55,7 +55,7 @@ def heartbeats():
     for step, change in enumerate(changes, 1):
         mark = theirs._mark._replace(number=theirs._mark.number + step)
         wires.append(Beat(mark, ours._mark, NETWORK, replace(theirs.standing, **change)).to_wire(None))
-    return [*(join([wire, b""]) for wire in wires), join([*wires, pulse_to_wire(theirs.run)])]
+    return [*(join([wire, b""]) for wire in wires), join([*wires, mesh_beat_to_wire(theirs.run)])]
 
 
 def shared(data):

@@ -75,7 +75,7 @@ def plain_defaults(path, function):
         for name, parameter in inspect.signature(function).parameters.items():
             is_plain = isinstance(parameter.default, int | float | str | bytes | None)
             if is_plain and parameter.default != otbr_srpl.__version__:
-                yield f"{path}({name})", repr(parameter.default)
+                yield f"{path}({name})", repr(getattr(parameter.default, "value", parameter.default))
 
 
 if __name__ == "__main__":

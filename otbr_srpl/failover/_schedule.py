@@ -13,23 +13,23 @@ REPEATS = (0.0, 4.5, 12.0)
 # that is going will do that at some moment, so for a while we advertise as often as the agent will.
 COVER = tuple(map(float, range(20)))
 # While devices join a new partition or new parents, or our own router finds its neighbours.
-ROLL_CALLS = (1.5, 2.5, 3.5, *map(float, range(5, 42, 2)))
-MAX_ROLL_CALLS = 10  # Every node answers each, and a device that is switched off stays missed.
+SWEEPS = (1.5, 2.5, 3.5, *map(float, range(5, 42, 2)))
+MAX_SWEEPS = 10  # Every node answers each, and a device that is switched off stays missed.
 # A child that has left while its router was away stays in that one's table, and gets no packet, until the
 # router hears it from behind another parent.
-FIRST_ROLL_CALLS = (0.0, 2.0)
+FIRST_SWEEPS = (0.0, 2.0)
 
 _REFRESH_INTERVAL = SPECIFIC_LIFETIME / 3  # Of specific routes, so that one advertisement may be lost.
 
 
-class Reminders:
+class Schedule:
     def __init__(self) -> None:
         self._advertise_at: list[float] = []
-        self._roll_call_at: list[float] = []
-        self._first_roll_call_at: list[float] = []
+        self._sweep_at: list[float] = []
+        self._first_sweep_at: list[float] = []
         self._was_ready = False
         self._own: Standing | None = None
-        self._roll_calls = 0
+        self._sweeps = 0
         self._mesh = MeshView()
         self._lost: frozenset[int] = frozenset()
         self._suspects: set[str] = set()
@@ -38,7 +38,7 @@ class Reminders:
 
     @property
     def times(self) -> list[float]:
-        return [*self._advertise_at, *self._roll_call_at, *self._first_roll_call_at]
+        return [*self._advertise_at, *self._sweep_at, *self._first_sweep_at]
 
     def take_advertisement(self, own: Standing, watches: Sequence[Watch], now: float) -> bool:
         suspects = {watch.name for watch in watches if watch.suspect}
@@ -59,28 +59,28 @@ class Reminders:
         self._advertise_at += (now + delay for delay in delays)
         return _take_due(self._advertise_at, now)
 
-    def take_roll_call(self, mesh: MeshView, lost: frozenset[int], now: float) -> bool:
+    def take_sweep(self, mesh: MeshView, lost: frozenset[int], now: float) -> bool:
         """`lost` are the RLOC16s of the partners that have left the mesh."""
         knew_the_mesh = self._mesh.network is not None
         is_new_partition = knew_the_mesh and mesh.attached and mesh.partition_id != self._mesh.partition_id
         if is_new_partition or lost - self._lost:
-            self._roll_call_at = [now + delay for delay in ROLL_CALLS]
-            self._roll_calls = 0
+            self._sweep_at = [now + delay for delay in SWEEPS]
+            self._sweeps = 0
         self._mesh, self._lost = mesh, lost
-        return _take_due(self._roll_call_at, now)
+        return _take_due(self._sweep_at, now)
 
-    def take_first_roll_call(self, own: Standing, has_partners: bool, now: float) -> bool:
+    def take_first_sweep(self, own: Standing, has_partners: bool, now: float) -> bool:
         """When a router has become ready, before hosts send it traffic."""
         is_ready = own.condition is Condition.READY
         if is_ready and has_partners and not self._was_ready:
-            self._first_roll_call_at = [now + delay for delay in FIRST_ROLL_CALLS]
+            self._first_sweep_at = [now + delay for delay in FIRST_SWEEPS]
         self._was_ready = is_ready
-        return _take_due(self._first_roll_call_at, now)
+        return _take_due(self._first_sweep_at, now)
 
-    def roll_called(self) -> None:
-        self._roll_calls += 1
-        if self._roll_calls >= MAX_ROLL_CALLS:
-            self._roll_call_at.clear()
+    def swept(self) -> None:
+        self._sweeps += 1
+        if self._sweeps >= MAX_SWEEPS:
+            self._sweep_at.clear()
 
 
 def _routes(own: Standing) -> tuple[int | None, int | None]:
