@@ -428,7 +428,9 @@ class Failover:
             child_only=resting and own.role is not Role.LEADER,
             specific=specific,
             withdrawn=withdrawn,
-            test_address=facts.can_send_udp and traffic.is_outranked(self.mesh.rloc16, self.mesh.data),
+            test_address=facts.can_send_udp
+            and not resting
+            and traffic.is_outranked(own.rloc16, self.mesh.data),
         )
 
     def _specific_routes(self, now: float) -> tuple[SpecificRoutes | None, SpecificRoutes | None]:

@@ -13,6 +13,7 @@ from otbr_srpl.failover.beat import port_test
 from otbr_srpl.failover.core import Actions, Failover
 from otbr_srpl.failover.leadership import MAX_WEIGHT_GAIN
 from otbr_srpl.failover.model import Sweep
+from otbr_srpl.failover.traffic import is_outranked
 from otbr_srpl.system.netlink import Interface
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.link import LinkError
@@ -178,7 +179,8 @@ class Steering:
         in_use = core.in_use
         self.ends = await find_ends(cli, self.lan, in_use.prefix) if in_use else None
         if self.ends and core.facts and core.facts.can_send_udp:
-            core.path.tested(await self._forwarding.run(cli, self.ends))
+            if self.ends.has_test_address or not is_outranked(core.mesh.rloc16, core.mesh.data):
+                core.path.tested(await self._forwarding.run(cli, self.ends))
             if core.watches and self._loop.time() > core.path.port_open_at + 2 * _INSPECTION_INTERVAL:
                 await self._forwarding.try_port(cli, self.ends, core.settings.port, port_test(core.run))
         steered = {core.mesh.rloc16, *(partner.rloc16 for partner in core.heard)}

@@ -81,7 +81,7 @@ def is_outranked(rloc16: int | None, data: NetworkData) -> bool:
     routes = [route for route in data.routes if not route.nat64]
     own = [(route.prefix.prefixlen, route.preference) for route in routes if route.rloc16 == rloc16]
     others = [(route.prefix.prefixlen, route.preference) for route in routes if route.rloc16 != rloc16]
-    return bool(own and others) and max(others) > max(own)
+    return bool(others) and (not own or max(others) > max(own))
 
 
 def _stays_stock(

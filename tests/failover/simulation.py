@@ -11,7 +11,7 @@ import random
 import sys
 
 from otbr_srpl.failover.leadership import MAX_WEIGHT_GAIN
-from otbr_srpl.thread.otbr._routing_settings import Preference
+from otbr_srpl.thread.otbr._routing_settings import SPECIFIC_LENGTHS, Preference
 from tests.failover.mesh import WEIGHT
 from tests.failover.world import KINDS, World
 
@@ -25,6 +25,7 @@ HOMES = (
     ("stock", "stock", "service"),
 )
 FAULTS = 4
+AT_THE_LIMIT = 2
 CALM = 22  # Seconds after a fault by which traffic has moved, or a restarted service has it again.
 WHOLE_EVERY = 10  # One seed in so many ends with all mended, which takes minutes.
 
@@ -43,6 +44,7 @@ class Storm:
         self.world.twin = self.stock
         self.world.on_takeover = self._check_takeover
         self.log = []
+        self.met_the_limit = False
 
     def run(self, seed):
         self.random = random.Random(seed)
@@ -108,20 +110,26 @@ class Storm:
         """NetworkManager 1.42 follows the last advertisement, which is chance unless any router would do."""
         return self.stock.reaches("networkmanager 1.52" if kind == "networkmanager 1.42" else kind, near)
 
-    def _has_failed_at_high(self):
-        """Nothing outranks such a router: the one known way to be worse than stock."""
+    def _beyond_help(self):
+        """The controllers that follow a router which has failed at the top rank, where nothing outranks it."""
         world = self.world
-        on_lan = [router for (_, router), route in world.table.items() if route.preference is Preference.HIGH]
-        on_mesh = [
-            rloc16 for rloc16, preference in world.mesh.routes.items() if preference is Preference.HIGH
-        ]
         working = [router for router in world.routers if router.routes and router.is_on_lan]
-        return bool(set(on_lan) - set(working) or set(on_mesh) - {router.rloc16 for router in working})
+        high_on_mesh = {node for node, rank in world.mesh.routes.items() if rank is Preference.HIGH}
+        if high_on_mesh - {router.rloc16 for router in working}:
+            return set(KINDS)
+        kinds = set()
+        for (prefix, router), route in world.table.items():
+            if router not in working and route.preference is Preference.HIGH:
+                kinds |= set(KINDS[:2])
+            if router not in working and prefix.prefixlen == SPECIFIC_LENGTHS[-1]:
+                kinds |= set(KINDS[2:])
+        return kinds
 
     def _check_no_worse(self):
+        cut_off = set(self._cut_off())
+        self.met_the_limit |= bool(cut_off)
         self._expect(
-            self._has_failed_at_high() or not self._cut_off(),
-            f"stock routers reach a device, and we do not: {self._cut_off()}",
+            cut_off <= self._beyond_help(), f"stock routers reach a device, and we do not: {cut_off}"
         )
         self._expect(self.world.mesh.weight <= WEIGHT + MAX_WEIGHT_GAIN, "the weight has crept up")
 
@@ -242,23 +250,26 @@ def mend(router, chance):
         router.agent.change("br", "enable")
 
 
-def _passes(storm, seed):
+def _outcome(storm, seed):
     """In a copy of the process, so that each kind of home need settle only once."""
     if child := os.fork():
-        return os.waitpid(child, 0)[1] == 0
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     try:
         storm.run(seed)
     except Exception as error:
         print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
         os._exit(1)
-    os._exit(0)
+    os._exit(AT_THE_LIMIT if storm.met_the_limit else 0)
 
 
 def main(first, last):
     seeds = range(first, last + 1)
     storms = {home: Storm(*home) for home in {home_of(seed) for seed in seeds}}
     gc.freeze()
-    failed = [seed for seed in seeds if not _passes(storms[home_of(seed)], seed)]
+    outcomes = {seed: _outcome(storms[home_of(seed)], seed) for seed in seeds}
+    failed = [seed for seed, outcome in outcomes.items() if outcome not in (0, AT_THE_LIMIT)]
+    at_the_limit = list(outcomes.values()).count(AT_THE_LIMIT)
+    print(f"{at_the_limit} seeds were worse than stock because a router failed at the top rank")
     print(f"{len(seeds) - len(failed)} seeds passed, {len(failed)} failed: {failed}", flush=True)
     os._exit(bool(failed))
 

@@ -2,14 +2,13 @@
 
 The agent sends one UDP datagram to an address of the LAN that nobody has. The kernel looks for that neighbour
 only after the datagram has passed the firewall's FORWARD chain, and anyone may ask the kernel whom it looks
-for. A ping would not do, since ufw forwards those. A second datagram, which answers one of ours and so passes
-any firewall with connection tracking, goes to the host itself: if that is lost too, the test proves nothing.
+for. A ping would not do, since ufw forwards those. If the Thread interface has counted no packet, the agent
+has sent it through another router or not at all, and the test proves nothing.
 """
 
 import asyncio
 import contextlib
 import secrets
-import socket
 from dataclasses import dataclass
 from enum import IntEnum
 from ipaddress import IPv6Address, IPv6Interface, IPv6Network
@@ -22,8 +21,9 @@ from otbr_srpl.thread.otbr.cli import Cli, CommandError
 from otbr_srpl.thread.otbr.firewall import AgentSocket
 
 _SYSCTLS = Path("/proc/sys/net/ipv6/conf")
+_COUNTERS = Path("/proc/thread-self/net/dev_snmp6")
 _DISCARD_PORT = 9
-_PATIENCE = 0.5
+_PATIENCE = 0.02
 _RESOLUTION_TIME = 2.0  # The kernel looks for a neighbour for 3 s.
 
 
@@ -65,15 +65,19 @@ class ForwardingTest:
         source = TEST_ADDRESS if ends.has_test_address else ends.mesh
         clock = asyncio.get_running_loop().time
         try:
-            if routes.is_resolving(self._nobody(ends), ends.interface.index):
+            if self._has_passed(ends):
                 self._identifier = _new_identifier()
-            started = clock()
-            arrived = await self._send(cli, source, ends)
-            if routes.is_resolving(self._nobody(ends), ends.interface.index):
+            started, received = clock(), self._received()
+            nobody = self._nobody(ends), _DISCARD_PORT
+            await self._agents_socket.send(cli, (source, _DISCARD_PORT), [nobody], "otbr-srpl")
+            if not self._has_passed(ends):
+                await asyncio.sleep(_PATIENCE)
+            has_arrived = self._received() != received
+            if self._has_passed(ends):
                 return Evidence.PASSES
         except (CommandError, OSError):  # A user has the one socket of the command line.
             return Evidence.NONE
-        return Evidence.DROPPED if arrived and clock() < started + _RESOLUTION_TIME else Evidence.NONE
+        return Evidence.DROPPED if has_arrived and clock() < started + _RESOLUTION_TIME else Evidence.NONE
 
     async def try_port(self, cli: Cli, ends: Ends, port: int, text: str) -> None:
         """Have the agent send `text` to that port of the host, as if it came from the mesh."""
@@ -83,20 +87,12 @@ class ForwardingTest:
     def _nobody(self, ends: Ends) -> IPv6Address:
         return ends.lan_prefix.network_address + self._identifier
 
-    async def _send(self, cli: Cli, source: IPv6Address, ends: Ends) -> bool:
-        """Whether the second datagram has arrived, behind the first."""
-        with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as control:
-            control.bind((str(ends.lan), 0))
-            control_port = control.getsockname()[1]
-            agents_port = control_port ^ 1
-            control.sendto(b"", (str(source), agents_port))
-            destinations = (self._nobody(ends), _DISCARD_PORT), (ends.lan, control_port)
-            await self._agents_socket.send(cli, (source, agents_port), destinations, "otbr-srpl")
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_PATIENCE):
-                    await asyncio.get_running_loop().sock_recv(control, 64)
-                    return True
-        return False
+    def _has_passed(self, ends: Ends) -> bool:
+        return routes.is_resolving(self._nobody(ends), ends.interface.index)
+
+    def _received(self) -> str:
+        counters = (_COUNTERS / self._agent_interface).read_text().splitlines()
+        return next((line for line in counters if line.startswith("Ip6InReceives")), "")
 
 
 async def find_ends(cli: Cli, lan: list[Interface], mesh_prefix: IPv6Network) -> Ends | None:

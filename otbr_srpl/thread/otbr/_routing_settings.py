@@ -11,8 +11,8 @@ from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread.link import LinkError
 from otbr_srpl.thread.otbr.cli import Cli, CommandError
 
-# Site-local, so that the host never picks it as a source. No prefix of Network Data covers it, and so the
-# agent hands a packet from it to its own host, whichever border router the mesh prefers.
+# No prefix of Network Data covers it, and so the agent hands a packet from it to its own host, whichever
+# border router the mesh prefers. The host's interface does not get it.
 TEST_ADDRESS = IPv6Address("fec0::5352:504c")
 
 SPECIFIC_LENGTHS = range(65, 68)  # The agent's command line has room for the two longest at once.

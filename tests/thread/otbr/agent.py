@@ -214,7 +214,7 @@ class Agent:
         kept = [number for number in self._alocs if number in numbers]
         self._alocs = [*kept, *(number for number in numbers if number not in kept)][:_LOCATORS]
         locators = {self.leader.locator(n) for n in [self.rloc16, *(0xFC10 + n for n in self._alocs)]}
-        self._set_addresses(locators | self.leader.on_mesh_addresses(self.rloc16) | self.routing.added)
+        self._set_addresses(locators | self.leader.on_mesh_addresses(self.rloc16))
 
     def _set_addresses(self, wanted):
         steps = [f"address del {address}/64 dev wpan0" for address in self.addresses - wanted]

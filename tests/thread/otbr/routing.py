@@ -25,7 +25,7 @@ class BorderRouter:
         self.enabled, self.delegated = True, None
         self.missed = []  # Addresses that it has asked the mesh for in vain.
         self.options = b""  # Added to its advertisements.
-        self.added = set()  # Addresses.
+        self.added = set()  # Addresses, which the host's interface does not get.
         self.rejects_delegated = False  # The LAN has that prefix on-link.
 
     @property
@@ -146,7 +146,7 @@ class BorderRouter:
                     for address in self.missed
                 ]
             case ["ipaddr"]:
-                return [_long_text(address) for address in sorted(self.agent.addresses)]
+                return [_long_text(address) for address in sorted(self.agent.addresses | self.added)]
             case ["ping", "-I", _, address, _, count, *_] | ["ping", address, _, count, *_]:
                 return self._ping(IPv6Address(address), int(count))
             case _:

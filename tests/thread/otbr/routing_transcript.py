@@ -76,7 +76,9 @@ def play(host):
     talk.say(
         f"br raoptions {SpecificRoutes(IPv6Network(PINNED), 65).to_wire(90).hex()}", "br raoptions clear"
     )
-    talk.say(f"ipaddr add {TEST_ADDRESS}", f"ipaddr del {TEST_ADDRESS}", f"ipaddr del {TEST_ADDRESS}")
+    talk.say(f"ipaddr add {TEST_ADDRESS}")
+    talk.note("the kernel has it", str("fec0" in talk.host.run("ip", "-6", "address").stdout))
+    talk.say(f"ipaddr del {TEST_ADDRESS}", f"ipaddr del {TEST_ADDRESS}")
     talk.say("br rioprf low", "br routeprf low")
     talk.published(PINNED, -1, -1)
     talk.say("br rioprf clear", "br rioprf", "br routeprf clear", "br omrconfig auto", "br omrconfig")
