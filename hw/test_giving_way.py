@@ -268,6 +268,8 @@ def two_partners(bench, link, backend):
 @pytest.mark.parametrize("end", ["killed", "frozen"])
 def test_devices_register_beside_a_stalled_partner(bench, link, end, backend, note):
     victim, survivor, devices = two_partners(bench, link, backend)
+    if victim.dns_server == "firmware":
+        pytest.skip("an NCP that holds port 53 keeps the preferred entry listed, and devices never leave it")
     servers = {device.srp_server for device in devices.values()}
     names, browser = Names(bench, devices), bench.lan.browse()
     if end == "killed":

@@ -96,7 +96,7 @@ class GivingWay:
         listed = {r.rloc16 for r in self._registrars() if r.kind == "anycast"}
         unheard = listed - self._replicating.partner_rloc16s - {self._mesh.state.rloc16}
         peers = self._replicating.peers if unheard else ()
-        self._stalled.set_absent(p for p in peers if p.native and p.trusted and p.rloc16 in unheard)
+        self._stalled.set_absent(unheard, (peer for peer in peers if peer.native and peer.trusted))
 
     def _review(self) -> None:
         self._timer = None

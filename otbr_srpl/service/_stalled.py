@@ -11,7 +11,7 @@ import logging
 import math
 import socket
 import ssl
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from dataclasses import dataclass
 from typing import Literal
 
@@ -57,9 +57,10 @@ class StalledPartners:
     def peers(self) -> list[Peer]:
         return [peer for name, peer in self._absent.items() if self._suspicions[name].is_stalled]
 
-    def set_absent(self, peers: Iterable[Peer]) -> None:
-        """The partners that have an entry and no session."""
-        self._absent = {peer.name: peer for peer in peers}
+    def set_absent(self, rloc16s: Set[int], peers: Iterable[Peer]) -> None:
+        """`rloc16s` have an entry and no session. A partner outlasts its advertisement, and so `peers`."""
+        known = (*self._absent.values(), *peers)
+        self._absent = {peer.name: peer for peer in known if peer.rloc16 in rloc16s}
         for name in self._tasks.keys() - self._absent.keys():
             self._tasks.pop(name).cancel()
             del self._suspicions[name]

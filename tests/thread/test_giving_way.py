@@ -1,11 +1,13 @@
 """The policy beside stock registrars, and beside a partner whose service has stalled."""
 
+import asyncio
 from dataclasses import replace
 from ipaddress import IPv6Network
 
 import pytest
 
-from otbr_srpl.service._stalled import RESTART_TIME, Suspicion
+from otbr_srpl.replication.peers import Peer
+from otbr_srpl.service._stalled import RESTART_TIME, StalledPartners, Suspicion
 from otbr_srpl.thread.netdata import Route
 from otbr_srpl.thread.policy import PARTNER_MEMORY, Offer
 from otbr_srpl.thread.registrars import anycast_entry, preferred_entry, unicast_entry
@@ -149,3 +151,21 @@ def test_when_a_partner_counts_as_stalled(signs, is_stalled):
     for number, sign in enumerate(signs):
         suspicion.note(sign, number * RESTART_TIME / 2)
     assert suspicion.is_stalled == is_stalled
+
+
+def test_a_partner_stays_stalled_for_as_long_as_its_entry_stands(monkeypatch):
+    async def mute(endpoints):
+        return "mute"
+
+    async def story():
+        changed = asyncio.Event()
+        stalled, peer = StalledPartners(changed.set), Peer("pi-attic", False, True, 2, THEM, ())
+        stalled.set_absent({THEM}, [peer])
+        await changed.wait()
+        stalled.set_absent({THEM}, [])  # Its advertisement has expired.
+        assert stalled.peers == [peer]
+        stalled.set_absent(set(), [peer])
+        assert stalled.peers == []
+
+    monkeypatch.setattr("otbr_srpl.service._stalled._look", mute)
+    asyncio.run(story())
