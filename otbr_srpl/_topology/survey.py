@@ -2,11 +2,11 @@
 
 A sweep asks every router for its links and for its children's short addresses, which takes one frame each
 way and hop. The tables that say who a child is, and how loud, are longer. They are asked for when a sweep
-shows a change, and else only with frames to spare.
+shows a change, and else only with frames to spare. Addresses are asked for only to find a host's node.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from ipaddress import IPv6Address
@@ -23,9 +23,11 @@ RETRY = 5.0
 MISSES = 3  # In a row, before a router has gone.
 REFRESH = 1800.0
 
+_RESERVE = BURST / 8  # Left for what presence needs, whoever is looking.
+_SPARE = BURST / 4
 _TRIES = 2
 _BLIND_AFTER = 3  # Sweeps that nobody answers.
-_ADDRESS_DELAY = 20.0  # A child registers its addresses a moment after it has attached.
+_ADDRESS_RETRY = 120.0
 _FRAME_ROOM = 80  # Bytes of payload.
 _CHILD_SIZE, _NEIGHBOUR_SIZE, _ADDRESS_LIST_SIZE, _ROUTER_ADDRESSES_SIZE = 45, 26, 36, 100
 
@@ -84,7 +86,6 @@ class Airtime:
 @dataclass(slots=True)
 class _Child:
     slot: ChildSlot
-    appeared: float
     entry: Neighbour | None = None
     entry_at: float = 0.0
     tries: int = 0
@@ -122,7 +123,8 @@ class Survey:
         self._routers: dict[int, _Router] = {}
         self._distances: dict[int, int] = {}
         self._addresses: dict[bytes, tuple[IPv6Address, ...]] = {}
-        self._address_wishes: dict[bytes, float] = {}  # When to ask for a node's addresses.
+        self._addresses_good_until: dict[bytes, float] = {}
+        self._addresses_wanted: set[bytes] = set()
         self._left_at: dict[bytes, float] = {}
         self._stranger_at = -math.inf
         self._sweeps = 0
@@ -142,16 +144,21 @@ class Survey:
         if left <= 0:
             return None
         urgent = next(self._urgent(now), None)
-        return urgent or (next(self._leisurely(now), None) if left > BURST / 2 else None)
+        return urgent or (next(self._leisurely(now), None) if left > _SPARE else None)
 
     def hurry(self, now: float) -> None:
         """Someone is looking, or has reason to think that a router has gone."""
-        if self._sweeps and self._airtime.left(now) > BURST / 2:
+        if self._sweeps and self._airtime.left(now) > _RESERVE:
             self.next_sweep = min(self.next_sweep, max(now, self.swept_at + RETRY))
 
-    def renumbered(self, now: float) -> None:
-        """The mesh has other prefixes, and so its nodes other addresses."""
-        self._address_wishes = dict.fromkeys(self._addresses, now + _ADDRESS_DELAY)
+    def want_addresses(self, ext_addresses: Collection[bytes], anew: bool, now: float) -> None:
+        """These nodes may be hosts that have not been found. `anew` doubts what they have said before."""
+        good_until = self._addresses_good_until
+        wanted = {key for key in ext_addresses if anew or good_until.get(key, now) <= now}
+        still_wanted = self._addresses_wanted.intersection(ext_addresses)
+        if wanted - still_wanted:
+            self.hurry(now)
+        self._addresses_wanted = wanted | still_wanted
 
     def picture(self) -> Picture | None:
         """None while an answer is awaited that could change it."""
@@ -209,8 +216,6 @@ class Survey:
         for child in router.children.values():
             child.tries += 1
             if entry := by_rloc16.get(child.slot.rloc16):
-                if child.entry is None or child.entry.ext_address != entry.ext_address:
-                    self._want_addresses(entry, now)
                 child.entry, child.entry_at = entry, now
             elif child.entry is None and child.tries == _TRIES:
                 self._stranger_at = now
@@ -222,7 +227,7 @@ class Survey:
         for child in router.children.values():
             if child.entry and not child.slot.full:
                 addresses = None if lists is None else lists.get(child.slot.rloc16, ())
-                self._note_addresses(child.entry.ext_address, addresses, now, child.appeared)
+                self._note_addresses(child.entry.ext_address, addresses, now)
 
     def told_full_child_addresses(
         self, rloc16: int, addresses: tuple[IPv6Address, ...] | None, now: float
@@ -230,17 +235,12 @@ class Survey:
         self._airtime.spend(3 * (self._distance(router_of(rloc16)) + 1))
         child = self._routers[router_of(rloc16)].children[rloc16]
         if child.entry:
-            self._note_addresses(child.entry.ext_address, addresses or None, now, child.appeared)
+            self._note_addresses(child.entry.ext_address, addresses or None, now)
 
     def told_neighbours(self, rloc16: int, entries: Sequence[Neighbour] | None, now: float) -> None:
         router = self._table_told(Ask.NEIGHBOURS, rloc16, len(entries or ()) * _NEIGHBOUR_SIZE, now)
         if entries is not None:
             router.rssi = {entry.rloc16: entry.rssi for entry in entries}
-
-    def wish_addresses(self, ext_addresses: Sequence[bytes], now: float) -> None:
-        """A host has registered that is none of the known nodes, and may be one of these."""
-        for ext_address in ext_addresses:
-            self._address_wishes[ext_address] = min(self._address_wishes.get(ext_address, now), now)
 
     # What to ask.
 
@@ -252,15 +252,15 @@ class Survey:
             if router.has_strangers and now >= router.asked.get(Ask.CHILDREN, -math.inf) + RETRY:
                 yield Question(Ask.CHILDREN, rloc16)
         if now >= self.next_sweep:
-            known = [router.answer.ext_address for _, router in self._answering() if router.answer]
-            wanted = not known or any(self._is_wished(ext_address, now) for ext_address in known)
-            can_pay = self._airtime.left(now) > BURST / 4
+            routers = [router.answer.ext_address for _, router in self._answering() if router.answer]
+            wanted = not self._addresses_wanted.isdisjoint(routers)
+            can_pay = self._airtime.left(now) > _RESERVE
             yield Question(Ask.SWEEP_WITH_ADDRESSES if wanted and can_pay else Ask.SWEEP)
 
     def _leisurely(self, now: float) -> Iterator[Question]:
         for rloc16, router in self._answering():
             for child in router.children.values():
-                if child.entry and self._is_wished(child.entry.ext_address, now):
+                if child.entry and child.entry.ext_address in self._addresses_wanted:
                     if child.slot.full:
                         yield Question(Ask.FULL_CHILD_ADDRESSES, child.slot.rloc16)
                     else:
@@ -278,9 +278,6 @@ class Survey:
     def _answering(self) -> Iterator[tuple[int, _Router]]:
         return ((rloc16, each) for rloc16, each in self._routers.items() if each.answer and not each.misses)
 
-    def _is_wished(self, ext_address: bytes, now: float) -> bool:
-        return self._address_wishes.get(ext_address, math.inf) <= now
-
     # Bookkeeping.
 
     def _take(self, answer: RouterAnswer, now: float) -> None:
@@ -292,7 +289,7 @@ class Survey:
         for rloc16 in router.children.keys() - slots.keys():
             self._dropped(router.children.pop(rloc16), (router.heard + now) / 2)
         for rloc16, slot in slots.items():
-            child = router.children.setdefault(rloc16, _Child(slot, now))
+            child = router.children.setdefault(rloc16, _Child(slot))
             if child.slot.quality != slot.quality and 1 in (child.slot.quality, slot.quality):
                 router.asked.pop(Ask.CHILDREN, None)
             child.slot = slot
@@ -303,10 +300,7 @@ class Survey:
         ):
             router.asked.pop(Ask.NEIGHBOURS, None)
         if answer.addresses is not None:
-            self._addresses[answer.ext_address] = answer.addresses
-            self._address_wishes.pop(answer.ext_address, None)
-        elif router.answer is None:
-            self._address_wishes[answer.ext_address] = now
+            self._note_addresses(answer.ext_address, answer.addresses, now)
         router.answer, router.heard, router.misses = answer, now, 0
 
     def _dropped(self, child: _Child, when: float) -> None:
@@ -335,22 +329,17 @@ class Survey:
         self._left_at = {key: when for key, when in self._left_at.items() if when > now - 86400}
         here = {router.answer.ext_address for router in self._routers.values() if router.answer}
         here |= {c.entry.ext_address for r in self._routers.values() for c in r.children.values() if c.entry}
-        for table in (self._addresses, self._address_wishes):
+        for table in (self._addresses, self._addresses_good_until):
             for ext_address in table.keys() - here:
                 del table[ext_address]
 
-    def _want_addresses(self, entry: Neighbour, now: float) -> None:
-        if entry.ext_address not in self._addresses:
-            self._address_wishes[entry.ext_address] = now
-
     def _note_addresses(
-        self, ext_address: bytes, addresses: tuple[IPv6Address, ...] | None, now: float, appeared: float
+        self, ext_address: bytes, addresses: tuple[IPv6Address, ...] | None, now: float
     ) -> None:
-        self._address_wishes.pop(ext_address, None)
+        self._addresses_wanted.discard(ext_address)
+        self._addresses_good_until[ext_address] = now + (REFRESH if addresses else _ADDRESS_RETRY)
         if addresses is not None:
             self._addresses[ext_address] = addresses
-        elif now < appeared + _ADDRESS_DELAY:
-            self._address_wishes[ext_address] = now + _ADDRESS_DELAY
 
     def _table_told(self, ask: Ask, rloc16: int, size: int, now: float) -> _Router:
         """A query, its answer's frames, and an acknowledgement of each of the two."""

@@ -49,7 +49,7 @@ def with_missed_change(findings: list[Finding], status: Status) -> list[Finding]
         "attachment",
         "fail",
         f"this router has missed a change of the network's key or channel: {partner} has a later dataset",
-        "give it the new dataset with `otbr-srpl join`; `ot-ctl dataset active -x` on a partner prints it",
+        "give it the new dataset with `otbr-srpl join`, from that router or its app",
     )
     kept = [each for each in findings if each.check != "attachment" and "antenna" not in (each.remedy or "")]
     return [*kept[:1], missed, *kept[1:]]

@@ -66,7 +66,7 @@ class MeshStatus(TypedDict):
     on_poor_link: bool
     cut_off_without_us: list[str]
     only_our_children: list[str]
-    missed_change: str | None  # A partner that has a later dataset, while this router is not with it.
+    missed_change: str | None  # A router that has a later dataset, while this router is not with it.
     frames: int  # Spent by this router since its start, as reckoned from the hops.
 
 

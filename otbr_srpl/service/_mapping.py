@@ -2,30 +2,43 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 from otbr_srpl._topology.atlas import NodeChange
-from otbr_srpl._topology.model import Hop, MeshNode, Role
+from otbr_srpl._topology.model import Hop, MeshNode, Role, Station
 from otbr_srpl.history.history import History
+from otbr_srpl.mdns.api import Mdns
+from otbr_srpl.mdns.found import FoundService
 from otbr_srpl.reports._mesh import MeshReport, MeshStatus
 from otbr_srpl.reports._mesh_events import event_of
 from otbr_srpl.reports._mesh_reading import HostFacts, MeshReading
 from otbr_srpl.reports.directory import Directory
+from otbr_srpl.service._border_agents import SERVICE_TYPE, AgentAdvert, adverts
 from otbr_srpl.service._surveying import Surveying
+from otbr_srpl.system.bounds import remember
 from otbr_srpl.thread._diagnostics import router_of
 from otbr_srpl.thread.mesh import Mesh
 from otbr_srpl.wire.name import bytes_text
 
+_MAX_BORDER_ROUTERS = 64
+
 
 class MeshMap:
     def __init__(
-        self, surveying: Surveying, mesh: Mesh, history: History, directory: Callable[[], Directory]
+        self,
+        surveying: Surveying,
+        mesh: Mesh,
+        mdns: Mdns,
+        history: History,
+        directory: Callable[[], Directory],
     ) -> None:
         self.on_poor_link = False
-        self.other_names: Callable[[], Mapping[bytes, str]] = dict  # Of border routers, by extended address.
         self._surveying = surveying
         self._mesh = mesh
+        self._mdns = mdns
         self._history = history
+        self._adverts: list[AgentAdvert] | None = None  # None until there is a network to look for.
+        self._other_names: dict[bytes, str] = {}  # By extended address. A dead router keeps its name.
         self._directory = directory
         self._listeners: list[Callable[[bool], None]] = []
         self._changes: list[NodeChange] = []
@@ -33,6 +46,7 @@ class MeshMap:
         self._edition = 0
         surveying.on_node_change = self._node_changed
         surveying.on_turn = self._judge_own_link
+        mesh.subscribe(self._browse)
 
     def subscribe_poor_link(self, listener: Callable[[bool], None]) -> None:
         self._listeners.append(listener)
@@ -49,7 +63,7 @@ class MeshMap:
             own=surveying.radio.ext_address if surveying.radio else None,
             border_rloc16s=frozenset(self._mesh.network_data.border_routers),
             ours={station.ext_address: name for name, station in stations.items()},
-            other_names=self.other_names(),
+            other_names=self._other_names,
             facts_of=lambda host: _facts(directory, host),
             channel_load=surveying.channel_load.share,
             wall_time=directory.wall_time,
@@ -71,7 +85,7 @@ class MeshMap:
             "on_poor_link": reading.own_poor_link is not None,
             "cut_off_without_us": sorted(map(reading.name, reading.cut_off_by(own))),
             "only_our_children": sorted(map(reading.name, reading.graph.only_children_of(own or b""))),
-            "missed_change": self._surveying.missed_change,
+            "missed_change": self._missed_change(),
             "frames": self._surveying.airtime.spent,
         }
 
@@ -92,6 +106,36 @@ class MeshMap:
     async def fresh_report(self) -> MeshReport:
         await self._surveying.until_fresh()
         return self.report()
+
+    def _browse(self) -> None:
+        if self._adverts is None and self._mesh.state.extended_pan_id:
+            self._adverts = []
+            self._mdns.browse(SERVICE_TYPE, self._browsed)
+
+    def _browsed(self, found: list[FoundService]) -> None:
+        self._adverts = list(adverts(found))
+        for advert in self._adverts:
+            if advert.extended_pan_id == self._mesh.state.extended_pan_id:
+                remember(self._other_names, advert.ext_address, advert.name, _MAX_BORDER_ROUTERS)
+
+    def _missed_change(self) -> str | None:
+        """A partner or a border router that has a later dataset of this network, in another partition."""
+        surveying, state = self._surveying, self._mesh.state
+        if not (surveying.atlas and surveying.radio) or surveying.active_timestamp is None:
+            return None
+        live, network = surveying.live, surveying.atlas.extended_pan_id
+        others: list[tuple[str, Station | AgentAdvert]] = []
+        others += [(name, station) for name, station in surveying.atlas.stations.items() if name in live]
+        others += [(each.name, each) for each in self._adverts or () if each.extended_pan_id == network]
+        partition = state.partition_id if state.attached else None
+        for name, other in others:
+            is_elsewhere = other.ext_address != surveying.radio.ext_address and other.partition not in (
+                None,
+                partition,
+            )
+            if is_elsewhere and (other.active_timestamp or 0) > surveying.active_timestamp:
+                return name
+        return None
 
     def _surveyor(self) -> str | None:
         surveyed = self._surveying.surveyed

@@ -1,15 +1,18 @@
 """Which registered host a node of the mesh is."""
 
 import asyncio
+import itertools
 from collections.abc import Callable, Collection, Sequence
 from ipaddress import IPv6Address
 
+from otbr_srpl._topology.model import MeshNode
 from otbr_srpl.history.names import short_name
 from otbr_srpl.reports.directory import registry_name
 from otbr_srpl.srp.model import Address, Change, Host
 from otbr_srpl.srp.registry import Registry
 
 _PER_TURN = 500
+_FROM_THE_MESH = " (mesh)"
 
 
 class MeshHosts:
@@ -28,23 +31,31 @@ class MeshHosts:
         hosts = sorted(self._registry.hosts.values(), key=lambda host: host.received)
         for number, host in enumerate(hosts, 1):
             by_address |= dict.fromkeys(filter(self._is_mesh_address, host.addresses), host)
-            if host.active and not host.replicated:
-                by_source[host.source] = host
+            if host.active and host.source.endswith(_FROM_THE_MESH):
+                by_source[host.source.removesuffix(_FROM_THE_MESH)] = host
             if number % _PER_TURN == 0:
                 await asyncio.sleep(0)
         self._by_address, self._by_source = by_address, by_source
 
     def find(self, ext_address: bytes, addresses: Sequence[IPv6Address]) -> str | None:
         """Matter names a host after its extended address. Others are known by an address of theirs."""
-        name = registry_name(ext_address.hex())
-        hosts = [self._registry.hosts.get(name) if name else None]
+        hosts = [self._active(ext_address.hex())]
         hosts += [self._by_address.get(address) for address in addresses]
         hosts += [self._by_source.get(str(address)) for address in addresses]
         return next((short_name(host.name) for host in hosts if host and host.active), None)
 
-    def has_others_than(self, names: Collection[str | None]) -> bool:
-        """Whether a host with an address in the mesh is none of these."""
-        return any(short_name(host.name) not in names for host in self._by_address.values())
+    def candidates(self, nodes: Collection[MeshNode]) -> list[bytes] | None:
+        """The nodes that a host may be which is on none so far. None if there is no such host."""
+        placed = {node.host for node in nodes}
+        hosts = itertools.chain(self._by_address.values(), self._by_source.values())
+        if all(short_name(host.name) in placed for host in hosts):
+            return None
+        return [node.ext_address for node in nodes if not (node.host and self._active(node.host))]
+
+    def _active(self, text: str) -> Host | None:
+        name = registry_name(text)
+        host = self._registry.hosts.get(name) if name else None
+        return host if host and host.active else None
 
     def _changed(self, change: Change) -> None:
         self.outdated = True

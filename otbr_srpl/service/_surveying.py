@@ -6,7 +6,6 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
 
 from otbr_srpl._topology import surveyor
 from otbr_srpl._topology.atlas import PREFIX, Atlas, NodeChange
@@ -78,7 +77,6 @@ class Surveying:
         self._not_before = math.inf
         self._own_due = 0.0
         self._dataset: Dataset | None = None
-        self._prefixes: object = None
         self._concluded_at = -math.inf  # The time of the last sweep whose picture is in the atlas.
         self._has_news = False
         self._trouble: Problem | None = None
@@ -112,20 +110,8 @@ class Surveying:
         return self._trouble or (_UNANSWERED if self._survey and self._survey.is_blind else _UNDER_WAY)
 
     @property
-    def missed_change(self) -> str | None:
-        """A partner on this network that has a later dataset, in a partition that we are not in."""
-        ours = self._dataset.active_timestamp if self._dataset else None
-        if self.atlas is None or ours is None:
-            return None
-        for name in sorted(self.live - {self._replicating.name}):
-            station = self.atlas.stations.get(name)
-            if (
-                station
-                and station.partition not in (None, self._partition)
-                and station.active_timestamp > ours
-            ):
-                return name
-        return None
+    def active_timestamp(self) -> int | None:
+        return self._dataset.active_timestamp if self._dataset else None
 
     async def run(self) -> None:
         while True:
@@ -255,20 +241,20 @@ class Surveying:
             await asyncio.sleep(0)
         if survey is self._survey:
             self._concluded_at = survey.swept_at
-        if has_new_hosts and self.hosts.has_others_than(
-            {node.host for node in nodes.values() if node.is_attached}
-        ):
-            ours = {station.ext_address for station in atlas.stations.values()}
-            survey.wish_addresses(
-                [key for key in picture.nodes.keys() - ours if key in nodes and not nodes[key].host], now
-            )
+        ours = {station.ext_address for station in atlas.stations.values()}
+        attached = [node for key, node in nodes.items() if node.is_attached and key not in ours]
+        candidates = self.hosts.candidates(attached)
+        survey.want_addresses(candidates or (), has_new_hosts, now)
+        if candidates is not None and has_new_hosts:  # It may be a node that no sweep has seen yet.
             survey.hurry(now)
 
     def _announce(self) -> None:
         if self.atlas and self.radio:
-            timestamp = self._dataset.active_timestamp if self._dataset else None
-            station = Station(self.radio.ext_address, self._partition, self._aptitude, self._is_current)
-            self.atlas.announce(self._replicating.name, replace(station, active_timestamp=timestamp or 0))
+            timestamp = self.active_timestamp or 0
+            station = Station(
+                self.radio.ext_address, self._partition, self._aptitude, self._is_current, timestamp
+            )
+            self.atlas.announce(self._replicating.name, station)
 
     def _link_changed(self) -> None:
         state, now = self._mesh.state, time.monotonic()
@@ -280,10 +266,6 @@ class Surveying:
         if partition != self._partition:
             self._not_before = now + (_SETTLING if self._not_before == math.inf else _REFORMING)
             self._partition, self._survey, self._own_due = partition, None, now + _SETTLING
-        prefixes = {offered.prefix for offered in self._mesh.network_data.prefixes if offered.on_mesh}
-        if prefixes != self._prefixes and self._survey:
-            self._survey.renumbered(now)
-        self._prefixes = prefixes
 
     def _shared_changed(self, key: str) -> None:
         if self.atlas and key.startswith(PREFIX) and (change := self.atlas.read(key)):

@@ -95,7 +95,9 @@ class Parts:
         self.surveying = Surveying(
             self.config.mesh, self.config.thread, self.mesh, replicating, self.registry, self.history
         )
-        self.map = MeshMap(self.surveying, self.mesh, self.history, lambda: self.devices.directory())
+        self.map = MeshMap(
+            self.surveying, self.mesh, self.mdns, self.history, lambda: self.devices.directory()
+        )
         self.map.subscribe_poor_link(self.failover.set_poor_link)
         self.devices: DeviceReports = DeviceReports(
             registry=self.registry,
