@@ -34,9 +34,10 @@ class House:
             self._add(name, "sleepy" if name in SLEEPERS else "child", parent)
 
     def add_router(self, link):
-        router = self.bench.router(link, wait=False)
+        router = self.bench.router(link, join=False)
         if router.agent:
             router.agent.cli("routerselectionjitter 1")
+        router.join()
         return router
 
     def register(self, router):

@@ -16,6 +16,7 @@ from otbr_srpl.history.names import short_name
 from otbr_srpl.mdns.status import HostStatus
 from otbr_srpl.replication.report import HostReplication
 from otbr_srpl.reports._mesh_reading import NOWHERE, MeshReading
+from otbr_srpl.reports._paced import pause
 from otbr_srpl.reports.directory import Device, Directory, registry_name
 from otbr_srpl.reports.events import PastEvent, latest, past_event
 from otbr_srpl.reports.hosts import ListedHost, RefusalView, RefusedStory, Story
@@ -56,13 +57,13 @@ class DeviceReports:
     async def hosts(self, everything: bool) -> list[ListedHost]:
         """By name, but those that have fallen silent first."""
         directory = self.directory()
-        devices = [device async for device in _paced(directory.registered(only_active=not everything))]
+        devices = [device async for device in self._paced(directory.registered(only_active=not everything))]
         if everything:
             devices += [device for device in directory.departed() if device.in_view]
         mesh = self.mesh()
         detached = set(mesh.detached_hosts() if mesh else ())
         devices.sort(key=lambda each: (not (each.is_missing or each.name in detached), each.name.lower()))
-        return [self._listed(directory, device, mesh) async for device in _paced(devices)]
+        return [self._listed(directory, device, mesh) async for device in self._paced(devices)]
 
     async def troubled(self) -> list[str]:
         """The devices that are registered but not fully on the LAN."""
@@ -82,7 +83,7 @@ class DeviceReports:
         """The devices that have fallen silent, for no cause that the mesh shows."""
         directory = self.directory()
         devices = map(directory.named, map(short_name, directory.missing() - self._detached()))
-        return sorted([device.label async for device in _paced(devices)])
+        return sorted([device.label async for device in self._paced(devices)])
 
     async def look_up(self, text: str) -> Lookup:
         """Raises `NotFoundError` if the text is too long."""
@@ -91,10 +92,10 @@ class DeviceReports:
             return Lookup(text, [device], True, None)  # The usual case needs no walk through the table.
         senders = {short_name(name): str(seen[-1].address) for name, seen in self.refusals.items()}
         others = {event.host for event in self.history.events() if event.host} | senders.keys()
-        devices = [device async for device in _paced(directory.registered())]
+        devices = [device async for device in self._paced(directory.registered())]
         devices += directory.departed()
         others -= {device.name for device in devices}
-        devices += [device async for device in _paced(map(directory.named, sorted(others)))]
+        devices += [device async for device in self._paced(map(directory.named, sorted(others)))]
         return await asyncio.to_thread(look_up, text, devices, senders, str(self.zone()))
 
     def story(self, device: Device) -> Story | RefusedStory:
@@ -147,6 +148,13 @@ class DeviceReports:
         alias_of = functools.cache(lambda host: directory.alias_of(host) if host else None)
         return [past_event(event, alias_of(event.host), directory.wall_time) for event in events]
 
+    async def _paced(self, devices: Iterable[Device]) -> AsyncIterator[Device]:
+        """With pauses, so that devices are answered while a long table is walked."""
+        for number, device in enumerate(devices):
+            if number % _PER_TURN == 0:
+                await pause(len(self.registry.hosts))
+            yield device
+
     def _detached(self) -> set[Name]:
         mesh = self.mesh()
         return set(filter(None, map(registry_name, mesh.detached_hosts() if mesh else ())))
@@ -160,11 +168,3 @@ def _name_of(device: Device) -> Name:
     if device.host:
         return device.host.name
     return registry_name(device.name) or DEFAULT_SERVICE_ARPA
-
-
-async def _paced(devices: Iterable[Device]) -> AsyncIterator[Device]:
-    """With pauses, so that devices are answered while a long table is walked."""
-    for number, device in enumerate(devices, 1):
-        yield device
-        if number % _PER_TURN == 0:
-            await asyncio.sleep(0)

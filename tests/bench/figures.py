@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import statistics
 import time
+from concurrent.futures import ThreadPoolExecutor
 from ipaddress import ip_address
 
 from otbr_srpl.wire.codes import TYPE_PTR
@@ -24,6 +25,7 @@ from tests.lab.radio import Mesh
 from tests.lab.router import Router
 from tests.mdns.lab import Tap
 from tests.mdns.simulation import MATTER, message
+from tests.web.site import fetch
 
 SIZES = (100, 1000, 3000, 10_000)
 ROUNDS, RENEWALS, LONE_RENEWALS = 9, 4000, 1000
@@ -231,8 +233,32 @@ def memory(network, _):
     )
 
 
+def reports(network, _):
+    router, load = start(network, "router", "off", config={"http": {"enabled": True}})
+    population = devices(SIZES[-1])
+    load.must_send(population)
+    wait_idle(router.process.pid)
+    questions = {
+        "nothing": lambda: None,
+        "`list --all`": lambda: router.cli("list", "--all", "--json"),
+        "`show`": lambda: router.cli("show", "0x2A"),
+        "`report`": lambda: router.cli("report", "-"),
+        "`/api/hosts?all`": lambda: fetch(router, "/api/hosts?all"),
+        "`/api/history`": lambda: fetch(router, "/api/history"),
+        "`/metrics`": lambda: fetch(router, "/metrics"),
+    }
+    for what, ask in questions.items():
+        wires = load.sign(population[:400])
+        with ThreadPoolExecutor(1) as pool:
+            asked = pool.submit(ask)
+            delays = load.send(wires, interval=0.01).delays
+            asked.result()
+        yield f"Slowest renewal during {what}, with 10,000 hosts", f"{max(delays) * 1e3:.0f} ms"
+
+
 FIGURES = {
-    each.__name__: each for each in (renewals, avahi, registration, burst, replication, browse, idle, memory)
+    each.__name__: each
+    for each in (renewals, avahi, registration, burst, replication, browse, idle, memory, reports)
 }
 
 
