@@ -61,7 +61,8 @@ def _with_node(instance: str) -> str:
 def _lease(host: ListedHost) -> str:
     heard = f"last heard {duration(host['age'])} ago"
     if host["presence"] == "present":
-        return duration(host["expires_in"]) + (", OFF THE MESH" if host.get("cause") else "")
+        lease = "copy" if host.get("served_by") else duration(host["expires_in"])
+        return lease + (", OFF THE MESH" if host.get("cause") else "")
     if host["presence"] == "overdue":
         return f"OVERDUE, {heard}"
     if host["presence"] == "replaced":
@@ -76,6 +77,12 @@ def _on_the_lan(host: ListedHost) -> str:
     advertising = host["advertising"]
     if host["state"] != "active":
         return "-"
+    if router := host.get("served_by"):
+        return (
+            f"advertised, while {router} is silent"
+            if advertising["state"] == "advertised"
+            else f"by {router}"
+        )
     if advertising["state"] == "advertised" and advertising["problem"]:
         return "advertised, but see `show`"
     return advertising["state"]
@@ -85,7 +92,8 @@ def story(host: Story | RefusedStory) -> Iterator[str]:
     if host["state"] == "refused":
         yield _refused(host)
     else:
-        yield from table([*_identity_rows(host), *_lease_rows(host), *_reach_rows(host)])
+        standing = _copy_rows(host) if host.get("served_by") else [*_lease_rows(host), *_reach_rows(host)]
+        yield from table([*_identity_rows(host), *standing])
         for service in host["services"]:
             yield from ("", _with_node(service["name"]))
             yield from table(_service_rows(service), "  ")
@@ -136,12 +144,24 @@ def _lease_rows(host: Story) -> Iterator[tuple[str, str]]:
         yield "Name held", f"{held['name']} for {duration(held['expires_in'])}"
 
 
-def _reach_rows(host: Story) -> Iterator[tuple[str, str]]:
-    advertising, replication, key = host["advertising"], host["replication"], host["key"]
+def _copy_rows(host: Story) -> Iterator[tuple[str, str]]:
+    yield "Served by", f"{host['served_by']}, which last answered for it {duration(host['age'])} ago"
+    yield "Copy", f"kept for another {duration(host['expires_in'])}, unless that router answers again"
+    yield from _mesh_rows(host)
+    yield from (("Address", address) for address in host["addresses"])
+    yield "On the LAN", _on_the_lan(host)
+
+
+def _mesh_rows(host: Story) -> Iterator[tuple[str, str]]:
     if host.get("cause"):
         yield "Mesh", f"DETACHED. {host['cause']}"
     elif host.get("attached"):
         yield "Mesh", f"a child of {host['parent']}" if host["parent"] else "a router"
+
+
+def _reach_rows(host: Story) -> Iterator[tuple[str, str]]:
+    advertising, replication, key = host["advertising"], host["replication"], host["key"]
+    yield from _mesh_rows(host)
     for address in host["addresses"]:
         hidden = advertising["state"] == "advertised" and address not in advertising["addresses"]
         yield "Address", address + (" (not on the LAN)" if hidden else "")

@@ -56,6 +56,9 @@ def _service_rows(data: Status) -> _Rows:
     if data["held_hosts"]:
         hosts_row += f"; {data['held_hosts']} more hold only their name"
     yield "Hosts", hosts_row
+    if (copies := data["mdns"].get("copies")) and copies["hosts"]:
+        covered = f"; this router answers for {copies['answering']}" if copies["answering"] else ""
+        yield "Copies", f"{counted(copies['hosts'], 'host')} that other routers serve{covered}"
     if missing := data.get("missing_hosts"):
         yield (
             "Missing",
@@ -76,7 +79,7 @@ def _thread_rows(data: Status) -> _Rows:
         return
     yield "Thread", f"{link}: {_place(thread)}"
     published = "published" if thread["published"] else "not published"
-    yield "Entry", f"{published}; {thread['why']}"
+    yield "Entry", thread["why"] if thread.get("deferring") else f"{published}; {thread['why']}"
     if leader := thread.get("leader"):
         yield "Leader", leader
     if routers := thread.get("routed_by"):

@@ -4,7 +4,7 @@ A renewal that comes in time is not worth keeping, and costs only a comparison.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Protocol
 
@@ -13,7 +13,7 @@ from otbr_srpl.history.journal import host_key
 from otbr_srpl.history.model import Departure, Fate
 from otbr_srpl.history.names import instances_of, short_name
 from otbr_srpl.srp.claim import Kind
-from otbr_srpl.srp.model import Change, Host
+from otbr_srpl.srp.model import Change, Host, Key
 from otbr_srpl.srp.registry import Registry
 from otbr_srpl.system.matter import nodes_of
 from otbr_srpl.system.text import duration
@@ -40,6 +40,7 @@ class Book(Protocol):
 class DeviceWatch:
     def __init__(self, registry: Registry, book: Book) -> None:
         self.partner_names: Mapping[str, str] = {}  # By address.
+        self.is_copied: Callable[[Name], bool] = lambda name: False  # Another router serves it.
         self.next_check = 0.0  # No host becomes overdue before this.
         self._registry = registry
         self._book = book
@@ -82,7 +83,7 @@ class DeviceWatch:
             due = changes.overdue_at(host)
             if due > now:
                 self.next_check = min(self.next_check, due)
-            elif host.name not in self._overdue and not self._has_moved(host):
+            elif host.name not in self._overdue and not (self._has_moved(host) or self.is_copied(host.name)):
                 self._overdue.add(host.name)
                 detail = f"missed its renewal; last heard {duration(now - host.received)} earlier"
                 self._book.record("overdue", detail, short_name(host.name))
@@ -99,6 +100,8 @@ class DeviceWatch:
                 self._arrived(new, now)
             return
         self._overdue.discard(change.name)
+        if self.is_copied(change.name):
+            return  # It has moved on, and what becomes of its old registration is no news.
         if new is None and old and self._is_forgotten(change):
             self._forgotten(change, old)
         elif old and old.active:
@@ -107,6 +110,22 @@ class DeviceWatch:
             self._book.record("released", "its name is free again", short_name(change.name))
         elif old is None:  # A removal, or a partner's word, of a host that was not known here.
             self._depart_once(new, "removed" if changes.has_removed_itself(new) else "expired")
+
+    def copied(self, old: Host | None, new: Host) -> None:
+        """Another router serves a host, and `source` names that."""
+        name = short_name(new.name)
+        if old is None:
+            self._book.take_back(name)
+            if self._unconfirmed:
+                self._unconfirmed.pop(new.name, None)
+            self._book.record("registered", f"{changes.records_of(new)}; at {new.source}", name)
+        elif detail := changes.differences(old, new):
+            self._book.record("changed", f"{detail}; at {new.source}", name)
+
+    def copy_ended(self, host: Host, fate: Fate) -> None:
+        why = "has withdrawn it" if fate == "removed" else "no longer answers for it"
+        self._book.record(fate, f"{host.source} {why}", short_name(host.name))
+        self._depart(replace(host, key=Key(b"")), fate)
 
     def forget(self, name: str) -> None:
         """Take a host out of view that the registry no longer has."""

@@ -62,7 +62,7 @@ def _from_line(line: bytes) -> Record | None:
         fields = [field for field in dataclasses.fields(kind) if field.name in stored]
         values = {field.name: _checked(stored[field.name], field.type) for field in fields}
         record = kind(**values)
-        if isinstance(record, Departure):
+        if isinstance(record, Departure) and record.key:  # A copy has none.
             Algorithm(Key(bytes.fromhex(record.key)).algorithm)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         return None

@@ -26,7 +26,9 @@ NOWHERE = Whereabouts()
 
 class HostFacts(NamedTuple):
     alias: str | None
-    heard: float | None  # On the wall clock. None unless it is registered.
+    heard: (
+        float | None
+    )  # On the wall clock. None unless it is registered, and 0 if that is at another router.
     wanted: bool  # It has not removed itself, nor been forgotten or replaced.
 
 
@@ -66,6 +68,11 @@ class MeshReading:
         if node and self._is_absent(node) and self.facts_of(host).wanted:
             return Whereabouts(False, self.cause(node))
         return NOWHERE
+
+    def is_off_the_mesh(self, host: str) -> bool:
+        """Whatever has become of its registration."""
+        node = self._by_host.get(host_key(host))
+        return node is not None and node.standing == "absent"
 
     def detached_hosts(self) -> list[str]:
         return [node.host for node in self._missed() if node.host]

@@ -5,7 +5,7 @@ import functools
 import shlex
 import time
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from otbr_srpl.history.aliases import Aliases
@@ -15,13 +15,14 @@ from otbr_srpl.history.model import FATES
 from otbr_srpl.history.names import short_name
 from otbr_srpl.mdns.status import HostStatus
 from otbr_srpl.replication.report import HostReplication
+from otbr_srpl.reports._copies import HostElsewhere, Overlay
 from otbr_srpl.reports._mesh_reading import NOWHERE, MeshReading
 from otbr_srpl.reports._paced import pause
 from otbr_srpl.reports.directory import Device, Directory, registry_name
 from otbr_srpl.reports.events import PastEvent, latest, past_event
 from otbr_srpl.reports.hosts import ListedHost, RefusalView, RefusedStory, Story
 from otbr_srpl.reports.lookup import Lookup, NotFoundError, look_up
-from otbr_srpl.srp.model import Address
+from otbr_srpl.srp.model import Address, Host
 from otbr_srpl.srp.registry import Registry
 from otbr_srpl.system.text import duration
 from otbr_srpl.wire.name import DEFAULT_SERVICE_ARPA, Name
@@ -48,11 +49,17 @@ class DeviceReports:
     replication: Callable[[Name], HostReplication]
     zone: Callable[[], Name]
     mesh: Callable[[], MeshReading | None] = lambda: None
+    elsewhere: Mapping[Name, Host] = field(
+        default_factory=dict
+    )  # Copies, which are later than a registration.
+
+    def all_hosts(self) -> Mapping[Name, Host]:
+        return Overlay(self.elsewhere, self.registry.hosts) if self.elsewhere else self.registry.hosts
 
     def directory(self) -> Directory:
         now = time.monotonic()
         wall_time = self.history.wall_time(now)
-        return Directory(self.registry.hosts, self.history.departures, self.aliases, now, wall_time)
+        return Directory(self.all_hosts(), self.history.departures, self.aliases, now, wall_time)
 
     async def hosts(self, everything: bool) -> list[ListedHost]:
         """By name, but those that have fallen silent first."""
@@ -161,6 +168,8 @@ class DeviceReports:
 
     def _listed(self, directory: Directory, device: Device, mesh: MeshReading | None) -> ListedHost:
         whereabouts = mesh.whereabouts(device.name) if mesh else NOWHERE
+        if isinstance(device.host, HostElsewhere):
+            return directory.listed(device, device.host.advertising, whereabouts)
         return directory.listed(device, self.advertising(_name_of(device)), whereabouts)
 
 

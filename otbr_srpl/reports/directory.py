@@ -11,6 +11,7 @@ from otbr_srpl.history.journal import host_key
 from otbr_srpl.history.model import Departure, Fate
 from otbr_srpl.history.names import instances_of, short_name
 from otbr_srpl.mdns.status import HostStatus
+from otbr_srpl.reports._copies import HostElsewhere
 from otbr_srpl.reports._mesh_reading import NOWHERE, Whereabouts
 from otbr_srpl.reports.hosts import ListedHost, Presence, departure_view, host_view, node_view
 from otbr_srpl.srp.model import Host
@@ -40,6 +41,11 @@ class Device:
         """It has fallen silent without a word."""
         silent = self.presence == "overdue" or (self.presence == "gone" and self.fate == "expired")
         return silent and self.in_view
+
+    @property
+    def served_by(self) -> str | None:
+        """The router that has its registration, if this one has only a copy."""
+        return self.host.source if isinstance(self.host, HostElsewhere) else None
 
     @property
     def label(self) -> str:
@@ -122,6 +128,7 @@ class Directory:
             "attached": whereabouts.attached,
             "cause": whereabouts.cause,
             "parent": whereabouts.parent,
+            "served_by": device.served_by,
         }
 
     def _host_named(self, name: str) -> Host | None:

@@ -4,6 +4,7 @@ Times are whole seconds from now, since the wall clock may be wrong.
 """
 
 import base64
+from collections.abc import Sequence
 from typing import Literal, TypedDict
 
 from otbr_srpl.history.model import Departure, Fate
@@ -14,6 +15,7 @@ from otbr_srpl.reports.events import PastEvent
 from otbr_srpl.srp.keys import Algorithm
 from otbr_srpl.srp.model import Host, Key, Service
 from otbr_srpl.system.matter import MatterNode
+from otbr_srpl.wire.errors import WireError
 from otbr_srpl.wire.name import bytes_text, label_text
 from otbr_srpl.wire.rdata import txt_from_wire
 
@@ -84,6 +86,7 @@ class ListedHost(HostView):
     replaced_by: str | None
     attached: bool | None  # To the mesh, as its routers say. None if that is not known.
     cause: str | None  # Why it is not.
+    served_by: str | None  # The router that has its registration, if this one has only a copy.
     parent: str | None  # The name of its parent in the mesh.
 
 
@@ -142,6 +145,8 @@ def node_view(node: MatterNode) -> NodeView:
 
 
 def _key_view(key: Key) -> KeyView:
+    if len(key.rdata) < 4 or key.algorithm not in tuple(Algorithm):  # A copy's is whatever its router says.
+        return {"algorithm": "unknown", "id": "", "public_key": ""}
     return {
         "algorithm": Algorithm(key.algorithm).name,
         "id": f"{key.checksum:08x}",
@@ -160,10 +165,17 @@ def _service_view(service: Service, host: Host, now: float) -> ServiceView:
         "port": description.port,
         "priority": description.priority,
         "weight": description.weight,
-        "txt": [bytes_text(string) for rdata in description.txt for string in txt_from_wire(rdata) if string],
+        "txt": [bytes_text(string) for rdata in description.txt for string in _strings(rdata) if string],
         "age": _left(now, service.received),
         "expires_in": _left(min(service.expires, host.expires), now),
     }
+
+
+def _strings(rdata: bytes) -> Sequence[bytes]:
+    try:
+        return txt_from_wire(rdata)
+    except WireError:  # Only a copy's has not been checked.
+        return [rdata]
 
 
 def _left(later: float, earlier: float) -> int:

@@ -49,6 +49,10 @@ async def to_forget(devices: DeviceReports, text: str) -> Device:
     device = lookup.the_one()
     if not device.in_view:
         raise NotFoundError(f"{devices.absence(device)}; there is nothing to forget")
+    if device.served_by:
+        raise NotFoundError(
+            f"{device.label} is registered at {device.served_by}; its copy here goes when that drops it"
+        )
     if not lookup.exact:
         remedy = f"if you mean {device.label}, give its host name in full"
         raise NotFoundError(f"{text!r} may mean more than one thing, and forget never guesses; {remedy}")

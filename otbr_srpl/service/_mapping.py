@@ -184,7 +184,9 @@ class MeshMap:
 def _facts(directory: Directory, host: str) -> HostFacts:
     device = directory.named(host)
     heard = None
-    if device.host and device.host.active:
+    if device.served_by:
+        heard = 0.0  # That router answers for a dead device too.
+    elif device.host and device.host.active:
         heard = directory.wall_time - (directory.now - device.host.received)
     wanted = device.in_view and device.fate in (None, "expired") and not device.successor
     return HostFacts(device.alias, heard, wanted)

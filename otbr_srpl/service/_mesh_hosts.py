@@ -1,34 +1,36 @@
-"""Which registered host a node of the mesh is."""
+"""Which host, registered or copied, a node of the mesh is."""
 
 import asyncio
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from ipaddress import IPv6Address
 
 from otbr_srpl._topology.model import MeshNode
 from otbr_srpl.history.names import short_name
 from otbr_srpl.reports.directory import registry_name
-from otbr_srpl.srp.model import Address, Change, Host
-from otbr_srpl.srp.registry import Registry
+from otbr_srpl.srp.model import Address, Host
+from otbr_srpl.wire.name import Name
 
 _PER_TURN = 500
 _FROM_THE_MESH = " (mesh)"
 
 
 class MeshHosts:
-    def __init__(self, registry: Registry, is_mesh_address: Callable[[Address], bool]) -> None:
+    def __init__(
+        self, hosts: Callable[[], Mapping[Name, Host]], is_mesh_address: Callable[[Address], bool]
+    ) -> None:
         self.outdated = True
-        self._registry = registry
+        self._all_hosts = hosts
+        self._hosts: Mapping[Name, Host] = {}
         self._is_mesh_address = is_mesh_address
         self._by_address: dict[Address, Host] = {}
         self._by_source: dict[str, Host] = {}
-        registry.subscribe(self._changed, renewals=False)
 
     async def refresh(self) -> None:
-        self.outdated = False
+        self.outdated, self._hosts = False, self._all_hosts()
         by_address: dict[Address, Host] = {}
         by_source: dict[str, Host] = {}
-        hosts = sorted(self._registry.hosts.values(), key=lambda host: host.received)
+        hosts = sorted(self._hosts.values(), key=lambda host: host.received)
         for number, host in enumerate(hosts, 1):
             by_address |= dict.fromkeys(filter(self._is_mesh_address, host.addresses), host)
             if host.active and host.source.endswith(_FROM_THE_MESH):
@@ -54,8 +56,8 @@ class MeshHosts:
 
     def _active(self, text: str) -> Host | None:
         name = registry_name(text)
-        host = self._registry.hosts.get(name) if name else None
+        host = self._hosts.get(name) if name else None
         return host if host and host.active else None
 
-    def _changed(self, change: Change) -> None:
+    def changed(self) -> None:
         self.outdated = True

@@ -17,7 +17,6 @@ from otbr_srpl.history.history import History
 from otbr_srpl.service._mesh_hosts import MeshHosts
 from otbr_srpl.service.replicating import Replicating
 from otbr_srpl.service.settings import MeshSettings
-from otbr_srpl.srp.registry import Registry
 from otbr_srpl.system.problem import Problem
 from otbr_srpl.thread._diagnostics import Diagnostics, OwnRadio, UnsupportedError
 from otbr_srpl.thread.dataset import Dataset, DatasetError
@@ -56,14 +55,14 @@ class Surveying:
         thread: ThreadSettings,
         mesh: Mesh,
         replicating: Replicating,
-        registry: Registry,
+        hosts: MeshHosts,
         history: History,
     ) -> None:
         self.atlas: Atlas | None = None
         self.radio: OwnRadio | None = None
         self.channel_load = ChannelLoad()
         self.airtime = Airtime(time.monotonic())
-        self.hosts = MeshHosts(registry, mesh.is_mesh_address)
+        self.hosts = hosts
         self.on_node_change: Callable[[NodeChange], None] = lambda change: None
         self.on_turn: Callable[[], None] = lambda: None
         self._settings = settings
@@ -164,6 +163,8 @@ class Surveying:
             self.atlas.drop_other_networks()
         survey = self._follow_election(now)
         if survey is None or diagnostics is None:
+            if self.hosts.outdated and self.problem is _NCP:  # It names its parent by itself.
+                await self.hosts.refresh()
             return False
         if question := survey.question(now):
             await surveyor.put(question, survey, diagnostics)

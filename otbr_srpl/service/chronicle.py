@@ -7,8 +7,10 @@ from otbr_srpl import __version__
 from otbr_srpl.history.aliases import Aliases
 from otbr_srpl.history.changes import kind_of
 from otbr_srpl.history.history import History
+from otbr_srpl.history.model import Fate
 from otbr_srpl.history.names import instances_of, short_name
 from otbr_srpl.history.router import Attachment, RouterWatch
+from otbr_srpl.reports._copies import HostElsewhere
 from otbr_srpl.service.refusals import Refusal, Refusals
 from otbr_srpl.service.replicating import Replicating
 from otbr_srpl.srp.model import Change
@@ -74,6 +76,18 @@ class Chronicle:
         if change.new and change.cause == "update" and kind_of(change) in ("registered", "changed"):
             with contextlib.suppress(ValueError):  # No room: the alias stays with the nodes that it has.
                 self._aliases.spread(short_name(change.name), nodes_of(instances_of(change.new)))
+
+    def copy_changed(self, old: HostElsewhere | None, new: HostElsewhere | None, fate: Fate | None) -> None:
+        """`fate` is None for a copy that goes because the device has registered here."""
+        if new:
+            self._history.devices.copied(old, new)
+            with contextlib.suppress(ValueError):
+                self._aliases.spread(short_name(new.name), nodes_of(instances_of(new)))
+        elif old and fate:
+            self._history.devices.copy_ended(old, fate)
+        if old and new and old.answering != new.answering:
+            detail = "is silent, so this router answers for it" if new.answering else "answers for it again"
+            self._history.record("covered", f"{new.source} {detail}", short_name(new.name))
 
     def _refused(self, host: Name | None, refusal: Refusal) -> None:
         if self._refusals.take(refusal.time):

@@ -6,13 +6,18 @@ from pathlib import Path
 from otbr_srpl import __version__
 from otbr_srpl.history.aliases import Aliases
 from otbr_srpl.history.history import History
+from otbr_srpl.history.model import Fate
+from otbr_srpl.history.names import short_name
+from otbr_srpl.mdns._copied import CopiedHost, CopyCause
 from otbr_srpl.mdns.api import Mdns
 from otbr_srpl.query.responder import Responder
 from otbr_srpl.query.zone import Zone
+from otbr_srpl.reports._copies import HostsElsewhere, as_host
 from otbr_srpl.reports.devices import DeviceReports
 from otbr_srpl.reports.ports import ports_in_use
 from otbr_srpl.reports.status import Status
 from otbr_srpl.service._mapping import MeshMap
+from otbr_srpl.service._mesh_hosts import MeshHosts
 from otbr_srpl.service._surveying import Surveying
 from otbr_srpl.service.advertising import Advertising
 from otbr_srpl.service.chronicle import Chronicle
@@ -35,6 +40,8 @@ from otbr_srpl.system.clock import synchronised
 from otbr_srpl.system.lan import Lan
 from otbr_srpl.thread.link import Datagram
 from otbr_srpl.thread.mesh import Mesh
+
+_COPY_FATES: dict[CopyCause, Fate] = {"removed": "removed", "expired": "expired"}
 
 
 class Parts:
@@ -92,8 +99,10 @@ class Parts:
     def _wire_reports(self) -> None:
         refusals, replicating = self.dispatcher.refusals, self.replicating
         self.aliases = Aliases(replicating.shared)
+        hosts = MeshHosts(lambda: self.devices.all_hosts(), self.mesh.is_mesh_address)
+        self.registry.subscribe(lambda change: hosts.changed(), renewals=False)
         self.surveying = Surveying(
-            self.config.mesh, self.config.thread, self.mesh, replicating, self.registry, self.history
+            self.config.mesh, self.config.thread, self.mesh, replicating, hosts, self.history
         )
         self.map = MeshMap(
             self.surveying, self.mesh, self.mdns, self.history, lambda: self.devices.directory()
@@ -108,10 +117,13 @@ class Parts:
             replication=replicating.host_status,
             zone=lambda: replicating.zone,
             mesh=self.map.reading,
+            elsewhere=HostsElsewhere(self.mdns),
         )
         self.chronicle = Chronicle(self.history, self.aliases, self.mesh, replicating, refusals)
         self.registry.subscribe(self.chronicle.host_changed, renewals=False)
         self.mdns.subscribe_conflicts(self.chronicle.lan_conflict)
+        self.history.devices.is_copied = lambda name: self.mdns.copy_of(name) is not None
+        self.mdns.subscribe_copies(self._copy_changed)
         self.events = Events(lambda host: self.devices.directory().alias_of(host))
         self.registry.subscribe(self.events.host_changed)
         self.history.subscribe(self.events.recorded)
@@ -176,6 +188,14 @@ class Parts:
         }
         status["ports"] = ports_in_use(status, failover=status["failover"]["port"], page=self.page_endpoints)
         return status
+
+    def _copy_changed(self, old: CopiedHost | None, new: CopiedHost | None, cause: CopyCause) -> None:
+        before, fate = as_host(old), _COPY_FATES.get(cause)
+        # A router says the same goodbye for a lease that has ended as for a device that has removed itself.
+        if before and fate and self.map.reading().is_off_the_mesh(short_name(before.name)):
+            fate = "expired"
+        self.chronicle.copy_changed(before, as_host(new), fate)
+        self.surveying.hosts.changed()
 
     def _follow_zone(self) -> None:
         self._registrar.zone = self._responder.alias = self.replicating.zone

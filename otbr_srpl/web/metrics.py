@@ -47,6 +47,9 @@ def _families(status: Status, verdict: Verdict) -> Iterator[_Family]:
     yield _Family("hosts", "Hosts with a running lease.", status["hosts"])
     yield _Family("held_hosts", "Hosts that only hold their name.", status["held_hosts"])
     yield _Family("missing_hosts", "Hosts that are off the mesh, overdue or gone.", status["missing_hosts"])
+    copies = mdns.get("copies") or {"hosts": 0, "answering": 0}
+    yield _Family("copied_hosts", "Hosts that another router serves.", copies["hosts"])
+    yield _Family("covered_hosts", "Copied hosts that this router answers for.", copies["answering"])
     yield _Family("services", "Services with a running lease.", status["services"])
     yield _Family("updates_total", "Answered updates.", _by("rcode", results.items()))
     yield _Family("dropped_updates_total", "Updates turned away unread.", srp["dropped"])

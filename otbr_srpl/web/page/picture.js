@@ -17,6 +17,7 @@ function meshLink(thread) {
   if (!thread.device) return [thread.problem ? "fail" : "note", "no radio"];
   if (!thread.attached) return ["fail", "not attached"];
   if (thread.published) return ["ok", `${thread.link}: serving`];
+  if (thread.deferring && !thread.problem) return ["ok", "standing by"];
   return [thread.problem ? "fail" : "warn", thread.standing_by ? "standing by" : "not published"];
 }
 
@@ -41,9 +42,10 @@ function duty({ failover }, name, own) {
 
 // Each router with the state of its links, as [level, label].
 function routers(status) {
+  const copied = status.mdns.copies?.hosts;
   const own = {
     name: "This router",
-    about: `${counted(status.hosts, "host")}, ${counted(status.services, "service")}`,
+    about: `${counted(status.hosts, "host")}, ${copied ? `${copied} copied` : counted(status.services, "service")}`,
     duty: duty(status, status.replication.name, true),
     mesh: meshLink(status.thread),
     lan: lanLink(status),
@@ -53,7 +55,8 @@ function routers(status) {
     const serving = status.thread.entries.some((entry) => entry.rloc16 === partner.rloc16);
     const watched = status.failover.partners.find((each) => each.name === partner.name);
     const offTheMesh = watched?.verdict === "dead" || watched?.state === "no mesh"; // Its entry lingers.
-    const entry = serving ? ["ok", "serving"] : ["note", "no entry seen"];
+    const stalled = status.thread.stalled?.includes(partner.name);
+    const entry = stalled ? ["fail", "not answering"] : serving ? ["ok", "serving"] : ["note", "no entry seen"];
     return {
       name: partner.name,
       about: partner.address ?? "",
