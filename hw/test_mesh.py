@@ -6,6 +6,7 @@ this router --- leader --- hall --- attic --- heater
 """
 
 import json
+import re
 import time
 
 import pytest
@@ -34,7 +35,7 @@ class House:
             self._add(name, "sleepy" if name in SLEEPERS else "child", parent)
 
     def add_router(self, link):
-        router = self.bench.router(link, join=False)
+        router = self.bench.router(link, flags=("--log-level", "debug"), join=False)
         if router.agent:
             router.agent.cli("routerselectionjitter 1")
         router.join()
@@ -155,6 +156,9 @@ def test_the_map_is_true_and_tells_why_a_device_is_missing(bench, link):
     on_the_air = len(bench.tshark('coap.opt.uri_path_recon contains "/d/d" || (coap && coap.code == 68)'))
     reckoned = sum(each.status()["mesh"]["frames"] for each in bench.routers)
     print(f"{on_the_air} diagnostic messages on the air, and {reckoned} frames reckoned")
+    if pending := [float(each) for each in re.findall(r"meshdiag was pending for (\S+) s", router.log)]:
+        print(f"meshdiag: {sum(pending):.2f} s of {router.status()['uptime']} s, at most {max(pending):.2f}")
+        assert max(pending) < 2
     to_sleepers = " || ".join(f"wpan.dst16 == {rloc16}" for rloc16 in sleepers)
     assert bench.tshark(f"({to_sleepers}) && (coap || icmpv6)") == []
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 from otbr_srpl._topology.model import MeshNode, Station
 from otbr_srpl.system._router_id import router_id
 
-PREFIX = "mesh/"
+PREFIX = "map/"  # Every version since 0.2 reads all that is under "mesh/" as mesh-local prefixes.
 
 _LINK_SPACING = 300.0  # Links waver all day, and each change is written to every partner's disk.
 

@@ -43,7 +43,7 @@ class Graph:
                 if node.parent:
                     self.children[other].append(key)
                     edges[key, other] = Edge(key, other, hop.quality, hop.rssi)
-                elif key in self.neighbours:
+                elif key in self.neighbours and _hears(self.nodes[other], node):
                     self.neighbours[key].add(other)
                     self.neighbours[other].add(key)
                     ends = min(key, other), max(key, other)
@@ -129,6 +129,11 @@ def _reached(
         reached |= found
         queue += found
     return reached
+
+
+def _hears(router: MeshNode, other: MeshNode) -> bool:
+    """A router also lists one that it hears and cannot reach. That is no link."""
+    return any(hop.rloc16 == other.rloc16 for hop in router.hops)
 
 
 def _worse(edge: Edge, other: Edge | None) -> Edge:

@@ -27,7 +27,7 @@ from otbr_srpl.thread.settings import ThreadSettings
 _TICK = 1.0
 _SPACING = 0.1  # Between two questions, for others' turn at the link.
 _SETTLING = 3.0  # After attaching.
-_REFORMING = 15.0  # After a change of partition, while the others find their way into it.
+_REFORMING = 30.0  # After a change of partition, while the others find their way into it.
 _OWN_INTERVAL = 60.0
 _AFTER_AN_ERROR = 10.0
 _OVERDUE = 30.0  # How long errors may put off a sweep, before the map is out of date.

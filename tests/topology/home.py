@@ -119,6 +119,6 @@ class Home:
         changes = []
         for key in self.atlas.outdated(nodes, self.now):
             self.atlas.write(key, nodes.get(key), self.now)
-            changes.append(self.atlas.read(f"mesh/{NETWORK.hex()}/node/{key.hex()}"))
+            changes.append(self.atlas.read(f"map/{NETWORK.hex()}/node/{key.hex()}"))
         events = [event_of(old, new, self.reading()) for old, new in changes if old and new]
         self.events += filter(None, events)

@@ -6,11 +6,12 @@ import re
 
 import pytest
 
-from otbr_srpl._topology.atlas import Atlas
+from otbr_srpl._topology.atlas import PREFIX, Atlas
 from otbr_srpl._topology.changes import Vantage, revise
 from otbr_srpl._topology.model import Hop, MeshNode, Station
 from otbr_srpl._topology.survey import BURST, Picture
 from otbr_srpl._topology.weak_points import ChannelLoad
+from otbr_srpl.replication.meshes import MESH_KEYS
 from otbr_srpl.thread._diagnostics import OwnRadio
 from tests.topology.home import EPOCH, NETWORK, Home, Shared
 
@@ -138,6 +139,13 @@ async def test_poor_links_count_only_where_there_is_no_way_around(home):
     assert home.weak("own_link") == []
 
 
+async def test_a_router_that_is_heard_one_way_has_no_link(home):
+    hall = home.router("hall", home.pi)
+    home.pi.links[home.router("attic", hall)] = -60
+    await home.wait(60)
+    assert home.weak("sole_router") == ["without hall, attic would be cut off"]
+
+
 async def test_a_hundred_nodes_cost_under_a_frame_a_second_and_are_still_watched(home):
     routers, children = furnish(home)
     await home.wait(600)
@@ -207,11 +215,15 @@ def test_the_largest_record_fits_and_no_damaged_one_is_taken():
     hops = tuple(Hop(number << 10, 3, -128) for number in range(32))
     parents = tuple(bytes([number]) * 8 for number in range(4))
     node = MeshNode(bytes(8), 0x400, "router", 2**32 - 1, hops, parents, host="h" * 100, lost_with=b"x" * 8)
-    key, wire = f"mesh/{NETWORK.hex()}/node/{bytes(8).hex()}", node.to_wire()
+    key, wire = f"map/{NETWORK.hex()}/node/{bytes(8).hex()}", node.to_wire()
     assert len(wire) <= 300
     assert Atlas(Shared({key: wire + b"later"}), NETWORK).nodes == {bytes(8): node}
     for size in range(len(wire)):
         assert Atlas(Shared({key: wire[:size], key[:-1]: wire, key + "00": wire}), NETWORK).nodes == {}
+
+
+def test_the_map_is_not_taken_for_mesh_local_prefixes():
+    assert not PREFIX.startswith(MESH_KEYS)
 
 
 def test_the_channel_is_judged_by_recent_frames():

@@ -22,7 +22,7 @@ def test_a_copied_device_is_a_device(network, tmp_path):
         eventually(lambda: router.status()["thread"]["deferring"])
         host, service = device(lamp.addresses, host=b"lamp", instances=[b"lamp"])
         records = [record for record in records_of([host, service]) if record.rtype != TYPE_KEY]
-        records.append(Record(host, TYPE_KEY, UNIQUE, 4500, b"\2\1\3\xfe"))  # Of no known algorithm.
+        records.append(Record(host.name, TYPE_KEY, UNIQUE, 4500, b"\2\1\3\xfe"))  # Of no known algorithm.
         hub.send(response(records))
 
         (listed,) = eventually(router.hosts)
@@ -40,7 +40,7 @@ def test_a_copied_device_is_a_device(network, tmp_path):
         hub.send(response(records))  # The hub still answers for it.
         assert router.show("desk")["attached"] is False
         hub.send(response([record._replace(ttl=0) for record in records]))
-        eventually(lambda: router.hosts() == [])
+        eventually(lambda: router.ask("history", host="lamp")[-1]["kind"] == "expired")
         router.stop()
         (gone,) = router.start().ask("list", all=True)
         assert (gone["alias"], gone["fate"]) == ("Desk lamp", "expired")

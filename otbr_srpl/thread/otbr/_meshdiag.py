@@ -10,7 +10,9 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import logging
 import re
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from ipaddress import IPv6Address
@@ -34,6 +36,9 @@ PATIENCE = 0.6  # For one router.
 PATIENCE_PER_ROUTER = 0.03  # More in a sweep, whose questions all leave at once.
 COURTESY = 45.0  # How long someone's `ot-ctl` may put off a question.
 
+_FEW_ROUTERS = 8
+_NO_NEXT_HOP = 63
+_ROUTE = re.compile(r"\| *\d+ \| 0x(?P<rloc16>[0-9a-f]{4}) \| +(?P<next_hop>\d+) \|.*\| +(?P<link>[01]) \|")
 _AGENTS_PATIENCE = 5000  # Milliseconds.
 _ROUTER = re.compile(r"id:\d+ rloc16:0x(?P<rloc16>[0-9a-f]{4}) ext-addr:(?P<ext>[0-9a-f]{16})\b")
 _LINKS = re.compile(r"(?P<quality>[1-3])-links:\{(?P<ids>(?: \d\d)*) \}")
@@ -42,6 +47,8 @@ _NEIGHBOUR = re.compile(r"rloc16:0x(?P<rloc16>[0-9a-f]{4}) ext-addr:(?P<ext>[0-9
 _CHILD = re.compile(r"child-rloc16: 0x(?P<rloc16>[0-9a-f]{4})")
 _CONNECTED = re.compile(r"conn-time:(?:(\d{1,5})d\.)?(\d\d):(\d\d):(\d\d)")
 _NO_MESHDIAG = Problem("this otbr-agent cannot ask other routers", "build it with OT_MESH_DIAG")
+
+_log = logging.getLogger(__name__)
 
 Sessions = Callable[[], contextlib.AbstractAsyncContextManager[Cli]]
 
@@ -52,6 +59,7 @@ class AgentDiagnostics(Diagnostics):
         self._settings = settings
         self._state = state
         self._last: dict[int, RouterAnswer] = {}
+        self._partition: int | None = None
 
     @property
     def is_free(self) -> bool:
@@ -70,13 +78,18 @@ class AgentDiagnostics(Diagnostics):
     async def sweep(self, with_addresses: bool) -> list[RouterAnswer]:
         await self._wait_for_guest()
         async with self._sessions() as cli:
-            routers = [int(word) << 10 for word in re.findall(r"\d+", " ".join(await cli("router list")))]
+            routed = self._routed(await cli("router table"))
             can_hurry = await _patience_of(cli) is not None
+        routers = list(routed)
+        alive = [router for router in routers if routed[router] and (can_hurry or await self.answers(router))]
         self.frames_per_router = 2 if can_hurry else 4
-        if not can_hurry:
-            alive = [router for router in routers if await self.answers(router)]
-            if alive != routers:
-                return [answer for router in alive if (answer := await self._one_by_one(router))]
+        if self._state().partition_id != self._partition:
+            self._partition, self._last = self._state().partition_id, {}
+        # `topology` asks them all, and waits. One by one takes more frames, and finds no new router.
+        are_known = self._last.keys() >= set(alive)
+        if alive != routers and are_known and (len(alive) <= _FEW_ROUTERS or not can_hurry):
+            self.frames_per_router += 3
+            return [answer for router in alive if (answer := await self._one_by_one(router))]
         command = "topology children ip6-addrs" if with_addresses else "topology children"
         patience = PATIENCE + PATIENCE_PER_ROUTER * len(routers) * (2 if with_addresses else 1)
         lines, _ = await self._meshdiag(command, patience)
@@ -88,9 +101,13 @@ class AgentDiagnostics(Diagnostics):
         prefix = self._state().mesh_local_prefix
         if prefix is None:
             raise LinkError("this router is not attached")
+        if router == self._state().rloc16:
+            return True
         size, count, interval, hop_limit = 8, 1, 0.2, 64
         await self._wait_for_guest()
         async with self._sessions() as cli:
+            if not self._routed(await cli("router table")).get(router):
+                return False
             lines = await cli(
                 f"ping {locator(prefix, router)} {size} {count} {interval} {hop_limit} {PATIENCE}"
             )
@@ -114,6 +131,15 @@ class AgentDiagnostics(Diagnostics):
 
     async def neighbours(self, router: int) -> list[Neighbour] | None:
         return _neighbours(await self._table("routerneighbortable", router))
+
+    def _routed(self, table: list[str]) -> dict[int, bool]:
+        """Whether the agent has a way to each router. A child leaves that to its parent."""
+        state, routed = self._state(), {}
+        for row in filter(None, map(_ROUTE.match, table)):
+            rloc16 = int(row["rloc16"], 16)
+            has_way = int(row["next_hop"]) != _NO_NEXT_HOP or row["link"] == "1"
+            routed[rloc16] = has_way or rloc16 == state.rloc16 or state.role == "child"
+        return routed
 
     async def _one_by_one(self, router: int) -> RouterAnswer | None:
         """The router's last answer, with the children that it has now."""
@@ -140,9 +166,11 @@ class AgentDiagnostics(Diagnostics):
             before = await _patience_of(cli)
             if before is not None:
                 await cli(f"meshdiag responsetimeout {round(1000 * patience)}")
+            start = time.monotonic()
             try:
                 return await _output_of(cli, f"meshdiag {command}")
             finally:
+                _log.debug("meshdiag was pending for %.3f s", time.monotonic() - start)
                 if before is not None:  # Less than the default is ours, from a session that was cut short.
                     await cli(f"meshdiag responsetimeout {max(before, _AGENTS_PATIENCE)}")
 
