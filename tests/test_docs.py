@@ -11,14 +11,36 @@ from otbr_srpl.service.config import Config
 ROOT = Path(__file__).parents[1]
 PAGES = {
     str(path.relative_to(ROOT)): path.read_text()
-    for path in [ROOT / "README.md", ROOT / "hw/README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if path.exists()
+    for pattern in ("README.md", "hw/README.md", "docs/*.md", "tests/conformance/*.md")
+    for path in sorted(ROOT.glob(pattern))
 }
+USERS_WORDS = 3500  # A quarter of an hour's reading.
 
 
 def test_links_lead_somewhere():
     links = [(page, link) for page, text in PAGES.items() for link in re.findall(r"\]\(([^)#:]+)[)#]", text)]
     assert [(page, link) for page, link in links if not ((ROOT / page).parent / link).exists()] == []
+
+
+def test_a_users_pages_stay_short():
+    table = PAGES["README.md"].partition("**For users.**")[2].split("\n\n")[1]
+    text = " ".join(PAGES[page] for page in re.findall(r"\]\((.*?)\)", table))
+    words = [word for word in text.split() if re.search(r"\w", word)]
+    assert 0 < len(words) <= USERS_WORDS
+
+
+def test_every_check_of_the_doctor_is_described():
+    sources = [*ROOT.glob("otbr_srpl/doctor/*.py"), ROOT / "otbr_srpl/service/doctor.py"]
+    code = "".join(path.read_text() for path in sources)
+    checks = set(re.findall(r'(?:Finding|from_problem)\(\s*"(.*?)"', code))
+    assert checks
+    assert [check for check in checks if f"`{check}`" not in PAGES["docs/troubleshooting.md"]] == []
+
+
+def test_the_rigs_page_lists_every_file_of_scenarios():
+    listed = re.findall(r"`(test_[\w*]+\.py)`", PAGES["hw/README.md"])
+    described = {path for pattern in listed for path in (ROOT / "hw").glob(pattern)}
+    assert set(ROOT.glob("hw/test_*.py")) - described == set()
 
 
 def test_the_readme_lists_every_page():

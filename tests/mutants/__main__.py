@@ -1,8 +1,8 @@
 """Break each rule of the conformance pages, and see its test fail: `python -m tests.mutants`.
 
-docs/PAGE.md has its faults in PAGE.toml, here. For each test that the page names, that lists ways to break
-the rule: a module of otbr_srpl, a text that stands once in it, and what replaces that text. They are made in
-a copy of the checkout, one at a time. Some of the tests need root.
+tests/conformance/PAGE.md has its faults in PAGE.toml, here. For each test that the page names, that lists
+ways to break the rule: a module of otbr_srpl, a text that stands once in it, and what replaces that text.
+They are made in a copy of the checkout, one at a time. Some of the tests need root.
 """
 
 import argparse
@@ -118,7 +118,8 @@ def chosen_faults(names):
 def outdated(faults):
     """Where the faults no longer fit the pages or the code."""
     for page, tests in PAGES.items():
-        named = set(re.findall(r"`(test_\w+)`", (CHECKOUT / f"docs/{page}.md").read_text()))
+        text = (CHECKOUT / f"tests/conformance/{page}.md").read_text()
+        named = set(re.findall(r"`(test_\w+)`", text))
         yield from (f"{page}.md names {test}, which has no fault" for test in sorted(named - set(tests)))
         yield from (f"{page}.md does not name {test}" for test in sorted(set(tests) - named))
     for fault in faults:

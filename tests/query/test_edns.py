@@ -1,4 +1,4 @@
-"""RFC 6891, rule by rule, on whatever reaches the dispatcher. docs/dns-conformance.md has the table."""
+"""RFC 6891, rule by rule, on whatever reaches the dispatcher. tests/conformance/dns.md has the table."""
 
 import asyncio
 import contextlib

@@ -1,4 +1,4 @@
-"""RFC 8766, rule by rule, with a scripted LAN. docs/dns-conformance.md has the table."""
+"""RFC 8766, rule by rule, with a scripted LAN. tests/conformance/dns.md has the table."""
 
 from ipaddress import ip_address
 

@@ -1,4 +1,4 @@
-"""RFC 8490, rule by rule, on a session with a scripted peer. docs/dns-conformance.md has the table."""
+"""RFC 8490, rule by rule, on a session with a scripted peer. tests/conformance/dns.md has the table."""
 
 import struct
 
