@@ -350,7 +350,7 @@ class Failover:
     @property
     def _is_apart_from_hub(self) -> bool:
         """It advertises our prefix for a part of the mesh that we are not in, and cannot be made to yield."""
-        return any(self._covers(watch) for watch in self._with(Verdict.ELSEWHERE))
+        return not self.hubs and any(self._covers(watch) for watch in self._with(Verdict.ELSEWHERE))
 
     def _steer(self, actions: Actions, now: float) -> None:
         partners = [partner for partner in self.heard if partner.steers]

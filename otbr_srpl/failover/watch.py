@@ -111,7 +111,7 @@ class Watch:
             addresses=self.partner.addresses,
             label=self.label,
             answers_probes=self.answers_probes and self.is_foreign,
-            advertised_at=self._held_at if self.verdict in FAILED else None,
+            advertised_at=None if self._seems_to_advertise or self.standing else self._held_at,
             gone=self.verdict in FAILED,
         )
 
@@ -162,6 +162,10 @@ class Watch:
     @property
     def has_routed(self) -> bool:
         return self._held is not None
+
+    @property
+    def _seems_to_advertise(self) -> bool:
+        return self._is_listed and self.verdict in (Verdict.UNKNOWN, Verdict.PASSIVE, *SILENT)
 
     @property
     def rloc16s(self) -> set[int]:
@@ -327,7 +331,7 @@ class Watch:
             is_listed = self.last_rloc16 in border_routers
         if is_listed != self._is_listed:
             self._is_listed, self._listed_since = is_listed, now
-        if is_listed and self.verdict in (Verdict.UNKNOWN, Verdict.PASSIVE, Verdict.UNMANAGED):
+        if self._seems_to_advertise:
             self._hold_while_it_routes(now)
         if not is_heard and (event := self._route_event(now)):
             self._on(event, now)

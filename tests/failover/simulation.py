@@ -111,7 +111,7 @@ class Storm:
         return self.stock.reaches("networkmanager 1.52" if kind == "networkmanager 1.42" else kind, near)
 
     def _beyond_help(self):
-        """The controllers that follow a router which has failed at the top rank, where nothing outranks it."""
+        """The controllers that follow a router which has failed where nothing can outrank it."""
         world = self.world
         working = [router for router in world.routers if router.routes and router.is_on_lan]
         high_on_mesh = {node for node, rank in world.mesh.routes.items() if rank is Preference.HIGH}
@@ -120,7 +120,7 @@ class Storm:
         kinds = set()
         for (prefix, router), route in world.table.items():
             if router not in working and route.preference is Preference.HIGH:
-                kinds |= set(KINDS[:2])
+                kinds |= set(KINDS)
             if router not in working and prefix.prefixlen == SPECIFIC_LENGTHS[-1]:
                 kinds |= set(KINDS[2:])
         return kinds

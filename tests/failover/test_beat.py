@@ -83,3 +83,26 @@ def test_a_drain_lasts_until_the_next_boot(boot, draining):
 @pytest.mark.parametrize("stored", [b"", b"\xff", b"[]", b"{}", b'{"network": "zz"}', b'{"network": 1}'])
 def test_a_damaged_memory_is_a_new_one(stored):
     assert memory.from_stored(stored, "boot") == Memory()
+
+
+def test_an_untrusted_partner_is_believed_only_once_it_is_heard_through_the_mesh():
+    core = Failover(FailoverSettings(), "pi-a", b"run of a", Memory(b"network1"))
+    core.set_partners([Partner("pi-b", rloc16=0x400, trusted=False)], 0)
+    for second in range(30):
+        actions = core.poll(second)
+        echo = actions.beats["pi-b"].mark if actions.beats else BEAT.echo
+        beat = Beat(Mark(b"run of b", second), echo, BEAT.network, STANDING)
+        core.mesh_beat_received(b"run of b", second, through_mesh=False)
+        assert not core.beat_received(beat, second)
+        assert (actions.probes, actions.pings, core.heard, core.memory.routers) == ([], {}, [], ())
+
+    core.mesh_beat_received(b"run of b", 30, through_mesh=True)
+    assert core.beat_received(beat, 30)
+
+
+@pytest.mark.parametrize(("now", "for_0_2"), [(Condition.BLOCKED, 4), (Condition.DEGRADED, 2)])
+def test_a_new_condition_has_a_value_that_version_0_2_knows(now, for_0_2):
+    wire = Beat(BEAT.mark, BEAT.echo, BEAT.network, Standing("pi-b", now)).to_wire(None)
+    end_of_name = wire.index(b"pi-b") + 4
+    assert Beat.from_wire(wire, None).standing.condition is now
+    assert Beat.from_wire(wire[:end_of_name], None).standing.condition == for_0_2

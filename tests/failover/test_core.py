@@ -718,7 +718,7 @@ def test_a_hub_that_does_not_forward_is_covered_for():
     hub, pi = world.routers
     hub.forwarding = "off"
     world.run_until(world.delivers, 20)
-    world.holds(world.delivers, 100)
+    world.holds(world.delivers, 2000)
     assert "does not forward" in status(pi)["other_routers"][0]["summary"]
     hub.forwarding = "on"
     world.run_until(lambda: world.host_choices() == [hub], 20)
@@ -742,3 +742,12 @@ def test_cover_can_be_switched_off():
     assert "cover_other_routers" in status(pi)["other_routers"][0]["risk"]
     hub.power_off()
     world.holds(lambda: pi.agent.is_stock, 30)
+
+
+def test_a_calm_home_writes_nothing_to_the_disk():
+    world = World(["stock", "service", "service"]).start()
+    world.routers[2].power_off()
+    world.run(200)
+    pi = world.routers[1]
+    before = pi.stored, pi.record
+    world.holds(lambda: (pi.stored, pi.record) == before, 100)
