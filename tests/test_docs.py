@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from otbr_srpl.failover.report import FailoverStatus
 from otbr_srpl.service.config import Config
 
 ROOT = Path(__file__).parents[1]
@@ -17,9 +18,19 @@ PAGES = {
 USERS_WORDS = 3500  # A quarter of an hour's reading.
 
 
+def anchors(path):
+    headings = re.findall(r"(?m)^#+ (.*)", re.sub(r"(?s)```.*?```", "", path.read_text()))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere():
-    links = [(page, link) for page, text in PAGES.items() for link in re.findall(r"\]\(([^)#:]+)[)#]", text)]
-    assert [(page, link) for page, link in links if not ((ROOT / page).parent / link).exists()] == []
+    broken = []
+    for page, text in PAGES.items():
+        for file, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", text):
+            target = (ROOT / page).parent / file if file else ROOT / page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append((page, file, anchor))
+    assert broken == []
 
 
 def test_a_users_pages_stay_short():
@@ -35,6 +46,11 @@ def test_every_check_of_the_doctor_is_described():
     checks = set(re.findall(r'(?:Finding|from_problem)\(\s*"(.*?)"', code))
     assert checks
     assert [check for check in checks if f"`{check}`" not in PAGES["docs/troubleshooting.md"]] == []
+
+
+def test_every_key_of_failovers_status_is_described():
+    page = PAGES["docs/monitoring.md"]
+    assert [key for key in FailoverStatus.__annotations__ if f"`{key}`" not in page] == []
 
 
 def test_the_rigs_page_lists_every_file_of_scenarios():
