@@ -96,7 +96,7 @@ def forwarding(core: Failover) -> Problem | None:
     return Problem(
         f"this host's firewall drops packets {' and '.join(dropped)}, as the FORWARD policy of Docker or ufw"
         " does",
-        "let them pass by interface: `sudo ip6tables -I FORWARD -i wpan0 -j ACCEPT` and the same with"
+        "let them pass by interface, as with `sudo ip6tables -I FORWARD -i wpan0 -j ACCEPT` and again with"
         " `-o wpan0`, or `sudo ufw route allow in on wpan0` and `sudo ufw route allow out on wpan0`",
     )
 

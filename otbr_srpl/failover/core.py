@@ -186,8 +186,9 @@ class Failover:
     def mesh_beat_received(self, run: bytes, now: float, through_mesh: bool = False) -> None:
         if through_mesh:
             self.path.port_open_at = now
-        for watch in self.watches.values():
-            if through_mesh and watch.offered.run == run:
+        claimants = [watch for watch in self.watches.values() if run in (watch.run, watch.offered.run)]
+        for watch in claimants:
+            if through_mesh and len(claimants) == 1:  # Anyone can read a partner's run, and claim it.
                 watch.seen_on_mesh(run)
             if watch.run == run:
                 watch.mesh_beat_received(now)
@@ -324,9 +325,9 @@ class Failover:
     def _handicap(self) -> Handicap:
         if self.gateway.is_lossy:
             return Handicap.LOSSY_LAN
-        if not self.path.is_proven:
-            return Handicap.UNPROVEN
-        return Handicap.POOR_LINK if self.poor_link else Handicap.NONE
+        if self.poor_link:
+            return Handicap.POOR_LINK
+        return Handicap.NONE if self.path.is_proven else Handicap.UNPROVEN
 
     def _choose_prefix(self, now: float) -> None:
         facts = self.facts
@@ -395,6 +396,7 @@ class Failover:
             stale_specific=_highest(router.stale_specific for router in routers),
             hub=bool(self.hubs),
             off_link=bool(self.routers.off_link),
+            is_in_doubt=not self.path.is_proven or self.gateway.is_lossy,
         )
 
     def _must_outrank(self, failed: Watch) -> bool:

@@ -59,7 +59,12 @@ async def drain(runner: Runner, progress: Progress) -> DrainResult:
     core = runner.core
     if successor(core) is None:
         cause = "no partner is ready to carry the traffic"
-        raise LinkError(Problem(cause, "`otbr-srpl doctor` says why"))
+        remedy = "`otbr-srpl doctor` says why"
+        if core.traffic.behind_hub:
+            remedy = (
+                "another vendor's router carries it already, and cannot be handed the rest: just switch off"
+            )
+        raise LinkError(Problem(cause, remedy))
     was_draining = core.memory.draining
     _set_draining(runner, True)
     try:

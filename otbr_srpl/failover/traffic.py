@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from otbr_srpl.failover._states import RANKS, Condition
-from otbr_srpl.failover.model import Handicap, Role, Standing
+from otbr_srpl.failover.model import Role, Standing
 from otbr_srpl.thread.netdata import NetworkData
 from otbr_srpl.thread.otbr._routing_settings import SPECIFIC_LENGTHS, Preference
 
@@ -29,6 +29,7 @@ class Rivals:
     stale_specific: int | None = None  # The longest specific routes that hosts may hold of a failed router.
     hub: bool = False  # A stranger on our LAN serves, and we would cover for it.
     off_link: bool = False  # A stranger may be on another LAN, so the devices' way out must not change.
+    is_in_doubt: bool = False  # Nothing shows that our own path is as good as a stranger's.
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,7 +95,7 @@ def _stays_stock(
         return carrier is None and not rivals.strangers
     has_failure = rivals.stale_on_lan is not None or rivals.stale_on_mesh
     if has_failure:  # Traffic that a stranger may be carrying well goes only to a proven path.
-        return rivals.strangers and carrier is own and own.handicap in (Handicap.UNPROVEN, Handicap.LOSSY_LAN)
+        return rivals.strangers and carrier is own and rivals.is_in_doubt
     return not partners and not rivals.hub
 
 

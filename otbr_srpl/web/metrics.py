@@ -77,6 +77,8 @@ def _failover_families(failover: FailoverStatus) -> Iterator[_Family]:
     yield _Family("failover_covered", "1 while devices would survive this router's death.", covered)
     yield _Family("failover_draining", "1 while this router is drained.", failover["draining"])
     yield _Family("failover_partners", "Partners that route.", _by("verdict", verdicts))
+    others = _counted((router["verdict"] for router in failover["other_routers"]), "alive", "dead")
+    yield _Family("failover_other_routers", "Routers that do not run the service.", _by("verdict", others))
 
 
 def _mesh_families(mesh: MeshStatus) -> Iterator[_Family]:

@@ -5,6 +5,7 @@ mesh re-forms two minutes later.
 """
 
 import asyncio
+import functools
 import struct
 from dataclasses import dataclass, field
 from ipaddress import IPv6Address, IPv6Network
@@ -21,6 +22,7 @@ PING_TIME = 0.85
 TREL_FALLBACK = 2 * (1.5 + PING_TIME)  # At worst: each side in turn waits for an ACK, and then for a ping.
 
 _LAN = IPv6Network("fc00::/7")
+_network = functools.cache(IPv6Network)
 _ROUTE_INFORMATION = struct.Struct("!2xBxI16s")
 
 
@@ -98,7 +100,7 @@ class Agent:
     def offer(self):
         words = self.settings["br omrconfig"].split()
         if words[0] == "custom":
-            return IPv6Network(words[1]), PREFERENCES[words[2]]
+            return _network(words[1]), PREFERENCES[words[2]]
         if self.router.delegated:
             return self.router.delegated, Preference.MEDIUM
         return self.router.own_prefix, Preference.LOW

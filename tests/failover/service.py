@@ -107,7 +107,7 @@ class Service:
         self.core.holds_own_route = True
         self.runner = self.received = None
         self.told = []
-        self._agent = self._version = self._neighbours = self._cable = None
+        self._agent = self._version = self._partners = self._cable = None
         self._turn = asyncio.Lock()
         self.call(self._start)
 
@@ -142,9 +142,9 @@ class Service:
             eth0 = Interface("eth0", _ETH0, addresses=(address,), on_link=(IPv6Interface("fd77::/64"),))
             self.runner.set_interfaces([eth0] * router.cable)
             self.core.routers.agents = [_border_agent(other) for other in self.world.routers]
-        if (neighbours := self._find_neighbours()) != self._neighbours:
-            self._neighbours = neighbours
-            self.runner.set_neighbours(neighbours)
+        if (partners := self._find_partners()) != self._partners:
+            self._partners = partners
+            self.runner.set_neighbours({each[0]: _neighbour(*each) for each in partners})
         part = agent and agent.partition
         version = agent, part and (part.version, router.rloc16, agent.role)
         if version == self._version:
@@ -158,9 +158,9 @@ class Service:
             self.state = LinkState(True, agent.role, None, NETWORK, MESH_LOCAL, **place)
         self.runner.mesh_changed(part.data if part else NetworkData())
 
-    def _find_neighbours(self):
+    def _find_partners(self):
         roster = self.router.roster
-        found = {}
+        found = []
         for other in self.world.routers:
             if other is self.router or other.is_foreign:
                 continue
@@ -169,8 +169,7 @@ class Service:
                 roster[other] = other.running_name, other.rloc16 if other.partition else None
             if other in roster:
                 name, rloc16 = roster[other]
-                partner = Partner(name, synchronised, rloc16, frozenset([other.link_local]))
-                found[name] = Neighbour(partner, (Place(other.link_local, _ETH0),))
+                found.append((name, synchronised, rloc16, other.link_local))
         return found
 
     # The link
@@ -266,6 +265,10 @@ class Service:
 def _arrive(router, data, place):
     if router.service and router.service.received:
         router.service.call(router.service.received, data, place, delay=0.001)
+
+
+def _neighbour(name, synchronised, rloc16, address):
+    return Neighbour(Partner(name, synchronised, rloc16, frozenset([address])), (Place(address, _ETH0),))
 
 
 def _border_agent(router):

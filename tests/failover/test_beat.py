@@ -106,3 +106,14 @@ def test_a_new_condition_has_a_value_that_version_0_2_knows(now, for_0_2):
     end_of_name = wire.index(b"pi-b") + 4
     assert Beat.from_wire(wire, None).standing.condition is now
     assert Beat.from_wire(wire[:end_of_name], None).standing.condition == for_0_2
+
+
+def test_a_guest_cannot_borrow_a_partners_mesh_beat():
+    core = Failover(FailoverSettings(), "pi-a", b"run of a", Memory(b"network1"))
+    core.set_partners([Partner("pi-b"), Partner("guest", trusted=False)], 0)
+    core.poll(0)
+    guests = Beat(BEAT.mark, BEAT.echo, BEAT.network, Standing("guest", Condition.READY, prefix=PREFIX))
+    assert core.beat_received(BEAT, 0)
+    assert not core.beat_received(guests, 0)
+    core.mesh_beat_received(BEAT.mark.run, 1, through_mesh=True)
+    assert not core.beat_received(guests, 1)

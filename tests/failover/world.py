@@ -278,7 +278,8 @@ class World:
     def solicit(self, asker):
         for router in self.routers:
             if router.agent and router.reaches(asker):
-                router.agent.advertise_soon(0.0, 3.0)
+                for delay in (0.0, 4.0, 8.0):
+                    self.after(delay, lambda agent=router.agent: agent.advertise_soon(0.0, 3.0))
 
     # The mesh
 

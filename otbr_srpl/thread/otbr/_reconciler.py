@@ -261,7 +261,8 @@ class Reconciler:
 
     @property
     def thread_stopped(self) -> bool:
-        return self._record.read().is_mid_join
+        borrowed = self._record.read()
+        return borrowed.is_mid_join or THREAD in borrowed.originals
 
     async def stop_thread(self, cli: Cli) -> None:
         """Stop Thread until `resume_thread`."""
