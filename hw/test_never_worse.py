@@ -284,6 +284,7 @@ def test_a_drained_router_crashes_and_its_records_are_cut_short(compare):
     for command in ("br state", "routereligible"):
         assert router.agent.cli(command) == stock[command], command
     compare.assert_no_worse(event)
+    eventually(lambda: router.agent.cli("state") == ["router"], 150)  # A child's own preference is low.
     stop_as_packaged(router)
     assert settings(router) == stock
 
