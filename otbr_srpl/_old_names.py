@@ -23,7 +23,6 @@ NAMES: dict[str, str] = {
     "failover.beat:pulse_to_wire": "failover.beat:mesh_beat_to_wire",
     "failover.core:Orders": "failover._released:Orders",
     "failover.gateway:KNOCKS": "failover.gateway:PROBES",
-    "failover.model:ABLE": "failover._states:ABLE",
     "failover.model:RollCall": "failover.model:Sweep",
     "failover.reminders:FIRST_ROLL_CALLS": "failover._schedule:FIRST_SWEEPS",
     "failover.reminders:MAX_ROLL_CALLS": "failover._schedule:MAX_SWEEPS",

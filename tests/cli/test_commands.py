@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import signal
 import stat
@@ -206,7 +207,7 @@ def test_every_example_in_the_help_parses():
         examples = [line for line in each.epilog.splitlines() if line.startswith("  otbr-srpl ")]
         assert examples
         for example in examples:
-            assert parser.parse_args(shlex.split(example.partition(" <")[0])[1:]).command in commands
+            assert parser.parse_args(shlex.split(re.split(" [<|]", example)[0])[1:]).command in commands
 
 
 def register(router, tmp_path, *arguments):

@@ -3,8 +3,10 @@ import sys
 
 import pytest
 
-from otbr_srpl.failover import memory, traffic
-from otbr_srpl.failover._path import Path
+from otbr_srpl.failover import traffic
+from otbr_srpl.failover._states import Condition
+from otbr_srpl.failover.fitness import Fitness
+from otbr_srpl.failover.watch import Watch
 from otbr_srpl.thread.otbr._routing_settings import Preference
 from tests.failover.simulation import Storm, home_of
 from tests.lab.network import CHECKOUT
@@ -19,8 +21,8 @@ def test_a_storm_of_faults(seed):
     ("owner", "name", "fault"),
     [
         (traffic, "_above", lambda stale: Preference.LOW),
-        (Path, "is_blocked", False),
-        (memory, "from_stored", lambda stored, boot: memory.Memory()),
+        (Fitness, "judge", lambda *_, **__: Condition.READY),
+        (Watch, "held_specific", lambda watch, now: None),
     ],
 )
 def test_a_planted_bug_is_caught(monkeypatch, owner, name, fault):
