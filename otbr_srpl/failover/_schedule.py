@@ -27,7 +27,7 @@ class Schedule:
         self._advertise_at: list[float] = []
         self._sweep_at: list[float] = []
         self._first_sweep_at: list[float] = []
-        self._was_ready = False
+        self._was_ready = self._gateway_is_lost = False
         self._own: Standing | None = None
         self._sweeps = 0
         self._mesh = MeshView()
@@ -39,6 +39,12 @@ class Schedule:
     @property
     def times(self) -> list[float]:
         return [*self._advertise_at, *self._sweep_at, *self._first_sweep_at]
+
+    def follow_gateway(self, is_lost: bool, now: float) -> None:
+        """What we advertised while the LAN was split has reached no host on the gateway's side."""
+        if self._gateway_is_lost and not is_lost:
+            self._advertise_at += (now + delay for delay in REPEATS)
+        self._gateway_is_lost = is_lost
 
     def take_advertisement(self, own: Standing, watches: Sequence[Watch], now: float) -> bool:
         suspects = {watch.name for watch in watches if watch.suspect}

@@ -449,6 +449,7 @@ class Failover:
 
     def _remind(self, actions: Actions, now: float) -> None:
         own, schedule = self.standing, self._schedule
+        schedule.follow_gateway(self._has_lost_gateway, now)
         actions.advertise = schedule.take_advertisement(own, list(self.watches.values()), now)
         if schedule.take_sweep(self.mesh, self.lost_routers, now):
             actions.sweep = Sweep.IF_ANY_IS_MISSED

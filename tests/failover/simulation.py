@@ -10,7 +10,7 @@ import os
 import random
 import sys
 
-from otbr_srpl.failover.leadership import MAX_WEIGHT_GAIN
+from otbr_srpl.failover.leadership import MAX_WEIGHT_GAIN, RESTART_TIME
 from otbr_srpl.thread.otbr._routing_settings import SPECIFIC_LENGTHS, Preference
 from tests.failover.mesh import WEIGHT
 from tests.failover.world import KINDS, World
@@ -87,6 +87,8 @@ class Storm:
 
     def _check_takeover(self, router):
         leader = self.world.leader
+        if leader and leader.agent.started > self.world.now - RESTART_TIME:
+            leader = None  # It was dead a moment ago.
         if leader is None and not self.world.mesh.led_by_device:
             self._expect(router.settings.take_leadership, "took the lead without the setting")
         else:
@@ -110,14 +112,33 @@ class Storm:
         """NetworkManager 1.42 follows the last advertisement, which is chance unless any router would do."""
         return self.stock.reaches("networkmanager 1.52" if kind == "networkmanager 1.42" else kind, near)
 
+    def _is_as_stock_would_leave_it(self, working):
+        """With no service left to outrank a failed router, the twin is spared only by luck or renumbering."""
+        prefix = self.world.mesh.favoured
+        routes = {
+            key: route for key, route in self.world.table.items() if prefix and key[0].subnet_of(prefix)
+        }
+        forwarding = [router for router in working if router.forwarding == "on"]
+        is_lowered = any(Preference.LOW in router.preferences for router in forwarding)
+        is_raised = any(
+            router not in forwarding and (key.prefixlen > 64 or route.preference is Preference.HIGH)
+            for (key, router), route in routes.items()
+        )
+        return not (is_lowered or is_raised)
+
     def _beyond_help(self):
-        """The controllers that follow a router which has failed where nothing can outrank it."""
+        """The controllers that one of the limits in docs/failover.md may cut off now."""
         world = self.world
         working = [router for router in world.routers if router.routes and router.is_on_lan]
         high_on_mesh = {node for node, rank in world.mesh.routes.items() if rank is Preference.HIGH}
         if high_on_mesh - {router.rloc16 for router in working}:
             return set(KINDS)
         if world.mesh.leaderless_since and not world.mesh_choices:  # A route lowered for a fault is frozen.
+            return set(KINDS)
+        able = [r for r in working if r.core and r.forwarding == "on" and r.core.standing.serves]
+        if not able and any(router.forwarding == "not in" for router in working):  # Nobody can test that.
+            return set(KINDS)
+        if not able and self._is_as_stock_would_leave_it(working):
             return set(KINDS)
         kinds = set()
         for (prefix, router), route in world.table.items():
@@ -199,7 +220,7 @@ def stop_forwarding(router, chance):
     """Nobody can test the way out through another vendor's router, nor the way in without a partner."""
     ways = ["off", "not out", "not in"]
     if router.world.home[router.number - 1] == "stock":
-        ways = ["off"]
+        ways = ["off" if len(router.world.home) == 2 else "on"]  # Only one router's way in can be tested.
     elif router.world.home != ("service", "service"):
         ways = ["off", "not out"]
     router.forwarding = ways[int(chance * len(ways))]

@@ -427,6 +427,17 @@ def test_a_router_beyond_the_split_gives_way_again_when_its_partner_has_rebooted
     assert world.delivers()
 
 
+def test_a_survivor_advertises_again_when_its_split_lan_heals():
+    world = World(["service", "stock"], specific_routes=False).start()
+    survivor, hub = world.routers
+    survivor.segment = 1
+    world.run(30)
+    hub.power_off()
+    world.run(40)
+    survivor.segment = 0
+    world.run_until(lambda: world.host_choices() == [survivor], 6)
+
+
 def test_without_a_gateway_neither_side_of_a_split_lan_outbids_the_other():
     world = World(has_gateway=False).start()
     world.routers[0].segment = 1
