@@ -178,6 +178,22 @@ def test_only_the_standby_returns_from_a_power_cut(compare):
     assert not cut_off
 
 
+def test_the_carrier_returns_with_a_new_address(compare):
+    """As when its SD card has moved to another Pi. Hosts still hold its route at the old one."""
+    event = "the carrier returns with a new address"
+
+    def story(recorder):
+        carrier, _ = carrier_and_standby(recorder.home)
+        carrier.power_off()
+        time.sleep(15)
+        carrier.machine.run("ip", "link", "set", "eth0", "address", "02:aa:bb:cc:dd:ee")
+        with recorder.measure(event, carrier, TRUSTED + GIVING_WAY, children=[]):
+            recorder.home.power_on(carrier)
+
+    compare.run(story)
+    compare.assert_within(event, CHANCE)
+
+
 def test_a_stock_router_is_on_another_vlan(compare):
     """The radios make a chain: the hub, the leader, the mesh routers, the second router."""
     arrival, event = "a stock router arrives on another VLAN", "a stock router is on another VLAN"

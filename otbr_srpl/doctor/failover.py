@@ -57,7 +57,10 @@ def _forwarding(failover: FailoverStatus) -> Iterator[Finding]:
     elif forwarding["to_lan"] and forwarding["to_mesh"]:
         yield Finding("forwarding", "ok", "test packets pass this host in both directions")
     elif forwarding["to_lan"]:
-        detail = "test packets pass this host from the mesh to the LAN; only a partner can test the other way"
+        detail = (
+            "test packets pass this host from the mesh to the LAN. The other way is not tested, which takes a"
+            " partner whose host prefers this router to all others"
+        )
         yield Finding("forwarding", "ok", detail)
     elif failover["prefix"]:
         detail = "no test packet has shown yet that this host forwards"

@@ -93,11 +93,17 @@ def forwarding(core: Failover) -> Problem | None:
     dropped = [way for way, evidence in ways.items() if evidence is Evidence.DROPPED]
     if not dropped:
         return None
+    remedy = (
+        "let them pass by interface: `sudo ufw route allow in on wpan0` and the same with `out`; or remove"
+        " the rule that drops them, and add `ip6tables -A FORWARD -i wpan0 -j ACCEPT` and the same with"
+        " `-o` to the rules that are loaded at boot"
+    )
+    if path.inbound is Evidence.DROPPED:
+        remedy += ". If no partner tests this router again, this finding stays for ten minutes"
     return Problem(
         f"this host's firewall drops packets {' and '.join(dropped)}, as the FORWARD policy of Docker or ufw"
         " does",
-        "let them pass by interface, as with `sudo ip6tables -I FORWARD -i wpan0 -j ACCEPT` and again with"
-        " `-o wpan0`, or `sudo ufw route allow in on wpan0` and `sudo ufw route allow out on wpan0`",
+        remedy,
     )
 
 

@@ -12,7 +12,7 @@ from ipaddress import IPv6Address, IPv6Network
 from otbr_srpl.failover._states import Verdict
 from otbr_srpl.failover.memory import KnownRouter
 from otbr_srpl.failover.model import MeshView, Partner
-from otbr_srpl.failover.watch import Watch
+from otbr_srpl.failover.watch import FORMER_ADDRESS, Watch, is_link_local
 from otbr_srpl.system._router_id import router_id
 from otbr_srpl.system.text import printable
 from otbr_srpl.thread.otbr._inquiry import AdvertisedPrefix
@@ -108,6 +108,22 @@ class Routers:
             self.watches[partner.name] = watch
         self._drop_ghosts()
 
+    def heard_at(self, watch: Watch, address: IPv6Address, held: KnownRouter | None, now: float) -> None:
+        """`held` is what hosts held of it before a new run of its service. They hold that by address."""
+        former, watch.link_local = watch.link_local, address
+        if held is None or former in (None, address):
+            return
+        assert former is not None
+        stale = replace(
+            held,
+            name=str(former),
+            label=FORMER_ADDRESS + watch.name,
+            rloc16=None,
+            addresses=frozenset([former]),
+            gone=True,
+        )
+        self.watches[stale.name] = Watch.recall(stale, now)
+
     def follow(self, mesh: MeshView, prefixes: set[IPv6Network], now: float) -> None:
         """`prefixes` are those that a router of our mesh would advertise."""
         self.recall(now)
@@ -119,7 +135,7 @@ class Routers:
         self._follow_advertisements(mesh, prefixes, now)
         self._place_foreign(mesh)
         unclaimed = self._unclaimed(mesh)
-        unplaced = [watch for watch in self._foreign if watch.last_rloc16 is None]
+        unplaced = [watch for watch in self._foreign if watch.last_rloc16 is None and not watch.is_former]
         if not self.off_link:
             self._off_link_since = now
         self.off_link = frozenset(unclaimed if len(unclaimed) > len(unplaced) else ())
@@ -131,7 +147,7 @@ class Routers:
 
     def rloc16s_of(self, watch: Watch, mesh: MeshView) -> set[int]:
         """A router that we cannot place may be any that nobody else is."""
-        if watch.is_foreign and watch.last_rloc16 is None:
+        if watch.is_foreign and watch.last_rloc16 is None and not watch.is_former:
             return self._unclaimed(mesh)
         return watch.rloc16s
 
@@ -147,7 +163,11 @@ class Routers:
         """A router that was reinstalled, upgraded or given the service has the address of its former self."""
         present = [watch for watch in self.watches.values() if _is_present(watch)]
         for watch in list(self.watches.values()):
-            if watch not in present and any(_same_host(watch, other) for other in present):
+            if (
+                watch not in present
+                and not watch.is_former
+                and any(_same_host(watch, other) for other in present)
+            ):
                 del self.watches[watch.name]
 
     def _settle_rloc16s(self, mesh: MeshView) -> None:
@@ -170,11 +190,21 @@ class Routers:
             watch.listed = not watch.failed and not watch.partner.addresses.isdisjoint(routes)
         for address, preference in routes.items():
             sender = next((watch for watch in self.watches.values() if _is_at(watch, address)), None)
-            if sender is None and self._unclaimed(mesh) and len(self._foreign) < _MOST_FOREIGN:
+            is_ours = sender is None and bool(self._unclaimed(mesh) or self._former_self(address))
+            if is_ours and len(self._foreign) < _MOST_FOREIGN:
                 partner = Partner(str(address), synchronised=False, addresses=frozenset([address]))
                 sender = self.watches[partner.name] = Watch(partner, now, label=f"the router at {address}")
+                if former := self._former_self(address):
+                    former.label = FORMER_ADDRESS + former.title
+                    if former.last_rloc16 is not None:
+                        self._assign(sender, former.last_rloc16)
             if sender and sender.is_foreign:
                 sender.advertises(preference, now)
+
+    def _former_self(self, address: IPv6Address) -> Watch | None:
+        """A router may return with another address. Hosts still hold its route at the old one."""
+        labels = {agent.label for agent in self.agents if address in agent.addresses}
+        return next((watch for watch in self._foreign if watch.gone and watch.label in labels), None)
 
     def _place_foreign(self, mesh: MeshView) -> None:
         living = [watch for watch in self._foreign if not watch.gone]
@@ -212,7 +242,7 @@ def _is_at(watch: Watch, address: IPv6Address) -> bool:
 def _same_host(former: Watch, present: Watch) -> bool:
     """DHCP may give a dead router's address to another, so that counts only for want of a link-local one."""
     addresses = former.partner.addresses
-    link_local = {address for address in addresses if address.version == 6 and address.is_link_local}
+    link_local = {address for address in addresses if is_link_local(address)}
     return not present.partner.addresses.isdisjoint(link_local or addresses)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from ipaddress import IPv6Address
 from typing import TypeVar
 
 from otbr_srpl.failover import prefix, traffic
@@ -171,8 +172,8 @@ class Failover:
             return True
         return (watch.run, watch.last, watch.says_of_us) != (beat.mark.run, beat.standing, beat.inbound)
 
-    def beat_received(self, beat: Beat, now: float) -> bool:
-        """Whether it was fresh, and from a partner on our mesh."""
+    def beat_received(self, beat: Beat, now: float, source: IPv6Address | None = None) -> bool:
+        """Whether it was fresh, and from a partner on our mesh. `source` is its link-local address."""
         watch = self.routers.find(beat.standing.name)
         if watch is None or watch.is_foreign:
             return False
@@ -181,7 +182,12 @@ class Failover:
         if beat.network not in (self.memory.network, _NO_NETWORK):
             return False
         is_elsewhere = self._is_on_another_mesh(watch, beat.standing)
-        return watch.beat_received(beat, self._mark, now, is_elsewhere) and not is_elsewhere
+        held = watch.known(now) if beat.mark.run != watch.run else None
+        if not watch.beat_received(beat, self._mark, now, is_elsewhere) or is_elsewhere:
+            return False
+        if source:
+            self.routers.heard_at(watch, source, held, now)
+        return True
 
     def mesh_beat_received(self, run: bytes, now: float, through_mesh: bool = False) -> None:
         if through_mesh:
@@ -458,7 +464,8 @@ class Failover:
         actions.wake = min([actions.wake, *schedule.times])
 
     def _test_others(self, actions: Actions, now: float) -> None:
-        can_test = self.standing.condition in ADVERTISING and self.path.can_test_others(now)
+        is_up = self.standing.condition in (*ADVERTISING, Condition.STARTING)
+        can_test = is_up and self.path.can_test_others(now)
         for watch in self.watches.values():
             if not (can_test and watch.is_probed and watch.may_be_tested(self.mesh.partition_id)):
                 watch.inbound_test.suspend()

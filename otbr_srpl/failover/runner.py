@@ -15,7 +15,7 @@ from otbr_srpl.failover.memory import Memory
 from otbr_srpl.failover.model import MeshView, Partner, Role
 from otbr_srpl.failover.sockets import AgentProbe, BeatSocket, Place, Wires
 from otbr_srpl.failover.steering import Steering
-from otbr_srpl.failover.watch import Watch
+from otbr_srpl.failover.watch import Watch, is_link_local
 from otbr_srpl.system._router_id import router_id
 from otbr_srpl.system.netlink import Interface
 from otbr_srpl.system.problem import Problem
@@ -278,7 +278,7 @@ class Runner:
             )
             return
         is_news = self.core.is_news(beat)
-        if self.core.beat_received(beat, now):
+        if self.core.beat_received(beat, now, place.address if is_link_local(place.address) else None):
             self._heard_from[router_id(name)] = place
         if is_news:
             _log.debug("%s says that it %s", name, story.describe(beat.standing))

@@ -45,9 +45,12 @@ class Traffic:
 def elect(routers: Sequence[Standing]) -> Standing | None:
     """Every partner finds the same carrier, and among equals the present one stays."""
 
+    # Against a failed router's high route there is only a tie, which hosts might settle anew for the worse.
+    must_stay = any(router.stale is Preference.HIGH for router in routers)
+
     def rank(router: Standing) -> tuple[int, bool, int, bool, str]:
-        fitness = RANKS[router.condition]
-        return fitness, not router.willing, _ROLE_RANK[router.role], not router.carrying, router.name
+        role = 0 if must_stay else _ROLE_RANK[router.role]
+        return RANKS[router.condition], not router.willing, role, not router.carrying, router.name
 
     able = [router for router in routers if router.condition in RANKS]
     return min(able, key=rank, default=None)

@@ -1,6 +1,8 @@
 """One other border router: the evidence behind its verdict, and what LAN hosts may still hold of it."""
 
 import math
+from ipaddress import IPv4Address, IPv6Address
+from typing import TypeGuard
 
 from otbr_srpl.failover._path import InboundTest, Loss
 from otbr_srpl.failover._states import (
@@ -39,11 +41,17 @@ ADVERTISING_TIME = 5.0  # otbr-agent advertises a change within 4 s.
 WITHDRAWAL_TIME = 20.0  # For three advertisements.
 ROUTE_LIFETIME = 1800.0  # Of the routes that otbr-agent advertises.
 
+FORMER_ADDRESS = "the former address of "
+
 _LOSSY_PROBES = 16
 _IDLE_PROBE_INTERVAL = 10.0  # When no answer could move anything.
 _BEACON_TIME = 200.0  # otbr-agent repeats an advertisement by then, and a mesh has re-formed.
 _AWAY_TIME = 30.0
 _ECHO_WINDOW = 40  # Of our own beats, for a partner's new run.
+
+
+def is_link_local(address: IPv4Address | IPv6Address) -> TypeGuard[IPv6Address]:
+    return address.version == 6 and address.is_link_local
 
 
 class Watch:
@@ -65,6 +73,7 @@ class Watch:
         self.last_rloc16 = partner.rloc16  # Under which the mesh may still know it.
         self.former_rloc16s: set[int] = set()  # While Network Data has them.
         self.led: int | None = None  # The partition that it was last known to lead.
+        self.link_local: IPv6Address | None = None  # From which its heartbeats come.
         self.was_with_us = False  # It has been in one partition with us.
         self.is_probed = True
         self.answers_probes = False  # A firewall may drop them all.
@@ -85,6 +94,7 @@ class Watch:
         self._held: Preference | None = None
         self._held_at = now  # When it last advertised that, as far as we know.
         self._specific: dict[int, float] = {}  # The same for each length of its specific routes.
+        self._withdrawing: tuple[int, float] | None = None  # Which of them, and since when.
 
     @classmethod
     def recall(cls, known: KnownRouter, now: float) -> "Watch":
@@ -94,6 +104,8 @@ class Watch:
         watch._held_at = now if known.advertised_at is None else min(known.advertised_at, now)
         if known.specific:
             watch._specific[known.specific] = watch._held_at
+        if len(link_local := [a for a in known.addresses if is_link_local(a)]) == 1:
+            watch.link_local = link_local[0]
         if known.gone:
             watch.verdict = Verdict.MISSING
         return watch
@@ -127,6 +139,11 @@ class Watch:
     @property
     def is_foreign(self) -> bool:
         return self.label is not None
+
+    @property
+    def is_former(self) -> bool:
+        """It stands only for the route that hosts hold at an address which its router has left."""
+        return self.title.startswith(FORMER_ADDRESS)
 
     @property
     def standing(self) -> Standing | None:
@@ -198,6 +215,8 @@ class Watch:
         return max(recent, default=None)
 
     def is_forgotten(self, now: float) -> bool:
+        if self.is_former and not self.gone:  # The router has both addresses.
+            return True
         if self.listed or self.standing:
             return False
         return self.held_preference(now) is None or self.verdict is Verdict.ELSEWHERE
@@ -390,8 +409,13 @@ class Watch:
     def _note_specific(self, standing: Standing, is_same_run: bool, now: float) -> None:
         """A router withdraws its last ones when it goes to shorter ones, if it still can."""
         before = self.last.specific if self.last and is_same_run else None
-        if before and (standing.specific or 0) < before and standing.condition in ADVERTISING:
-            self._specific[before] = now - SPECIFIC_LIFETIME + WITHDRAWAL_TIME
+        if before and (standing.specific or 0) < before:
+            self._withdrawing = before, now
+        if not is_same_run or standing.condition not in ADVERTISING:
+            self._withdrawing = None
+        elif self._withdrawing and now > self._withdrawing[1] + WITHDRAWAL_TIME:
+            self._specific.pop(self._withdrawing[0], None)
+            self._withdrawing = None
         if standing.specific:
             self._specific[standing.specific] = now
 

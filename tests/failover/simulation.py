@@ -87,13 +87,10 @@ class Storm:
 
     def _check_takeover(self, router):
         leader = self.world.leader
-        if leader and leader.agent.started > self.world.now - RESTART_TIME:
-            leader = None  # It was dead a moment ago.
-        if leader is None and not self.world.mesh.led_by_device:
+        if not any((who, fault) == (leader, "drain") for _, who, fault, _ in self.log):
+            was_dead = leader is None or leader.agent.started > self.world.now - RESTART_TIME
+            self._expect(was_dead and not self.world.mesh.led_by_device, "replaced a leader that lives")
             self._expect(router.settings.take_leadership, "took the lead without the setting")
-        else:
-            was_drained = any((who, fault) == (leader, "drain") for _, who, fault, _ in self.log)
-            self._expect(was_drained, "replaced a leader that lives")
         stock = self.stock
         stock.after(self.world.now - stock.now, lambda: stock.re_form(stock.mesh, router.rloc16, WEIGHT))
 

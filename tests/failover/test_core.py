@@ -328,6 +328,23 @@ def test_a_renamed_partner_with_a_new_rloc16_is_the_same_partner():
     assert other.preferences == (LOW, LOW)
 
 
+def test_a_partner_that_returns_at_another_address_has_not_taken_its_old_route_back():
+    world = World(routers=3)
+    other, before, after = world.routers
+    after.host_name, after.identity, after.rloc16 = before.host_name, before.identity, before.rloc16
+    for router in (other, before):
+        router.power_on()
+        world.run(60)
+    before.power_off()
+    world.run(20)
+    del other.roster[before]
+    after.power_on()
+    world.holds(world.delivers, 150)
+    assert (world.host_choices(), after.preferences[0]) == ([after], HIGH)
+    world.holds(world.delivers, 1800)
+    assert after.preferences[0] is MEDIUM
+
+
 def test_a_reinstalled_partner_leaves_no_ghost():
     world = World().start()
     other, reinstalled = world.routers
@@ -712,6 +729,21 @@ def test_a_hub_that_returns_with_another_prefix_renumbers_nothing_and_the_risk_i
     world.holds(world.delivers, 120)
     assert (world.host_choices(), world.prefixes_in_use) == ([hub], [FIRST])
     assert "only this router publishes" in status(pi)["risk"]
+
+
+def test_a_hub_that_returns_with_another_address_is_alive_and_its_old_route_outranked():
+    world = World(["stock", "service", "stock"])
+    hub, pi, returned = world.routers
+    returned.host_name, returned.identity, returned.rloc16 = hub.host_name, hub.identity, hub.rloc16
+    for router in (hub, pi):
+        router.power_on()
+        world.run(30)
+    hub.power_off()
+    world.run(20)
+    returned.power_on()
+    world.holds(world.delivers, 100)
+    seen = {other["name"]: other["verdict"] for other in status(pi)["other_routers"]}
+    assert seen == {hub.name: "alive", f"the former address of {hub.name}": "dead"}
 
 
 def test_the_pi_comes_back_alone_from_a_power_cut():
