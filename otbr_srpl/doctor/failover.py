@@ -54,6 +54,8 @@ def _forwarding(failover: FailoverStatus) -> Iterator[Finding]:
     forwarding = failover["forwarding"]
     if forwarding["problem"]:
         yield from_problem("forwarding", "fail", forwarding["problem"])
+    elif failover["state"] in ("no mesh", "no lan"):  # The last tests say nothing of now.
+        return
     elif forwarding["to_lan"] and forwarding["to_mesh"]:
         yield Finding("forwarding", "ok", "test packets pass this host in both directions")
     elif forwarding["to_lan"]:

@@ -62,6 +62,8 @@ def successor_name(core: Failover) -> str | None:
 def of_own_death(core: Failover) -> Problem | None:
     if successor_name(core) is None:
         return _no_successor(core)
+    if not core.mesh.attached:  # It carries nothing, and cannot see the prefix.
+        return None
     return _renumbering(core, {core.mesh.rloc16}, "this router")
 
 
@@ -129,8 +131,15 @@ def limits(core: Failover) -> Iterator[Problem]:
             yield Problem(
                 f"{watch.name} takes no part in failover: this router covers for it, but not the other way"
                 " round",
-                f"upgrade otbr-srpl there, and let UDP and TCP port {core.settings.port} through",
+                _no_heartbeats(core),
             )
+
+
+def _no_heartbeats(core: Failover) -> str:
+    return (
+        f"no heartbeat of it arrives here: let UDP and TCP port {core.settings.port} in on both routers; or"
+        " upgrade otbr-srpl and otbr-agent there, and leave [failover] enabled"
+    )
 
 
 def _renumbering(core: Failover, lost: set[int] | set[int | None], who: str) -> Problem | None:
@@ -154,7 +163,7 @@ def _renumbering(core: Failover, lost: set[int] | set[int | None], who: str) -> 
 def _no_successor(core: Failover) -> Problem:
     if partners := [watch for watch in unsteered(core) if not watch.is_foreign]:
         cause = f"{partners[0].name} would not draw the traffic, and hosts would find it slowly or never"
-        return Problem(cause, "upgrade otbr-srpl and otbr-agent there, and leave [failover] enabled")
+        return Problem(cause, _no_heartbeats(core))
     for watch in core.watches.values():
         if is_routing_partner(watch):
             remedy = _REMEDIES.get(watch.verdict, "run `otbr-srpl doctor` there")
