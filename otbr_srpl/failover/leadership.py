@@ -7,7 +7,7 @@ and the mesh re-forms by itself, which starts the weights afresh.
 
 from collections.abc import Sequence
 
-from otbr_srpl.failover._states import ABLE, Verdict
+from otbr_srpl.failover._states import ABLE, Condition, Verdict
 from otbr_srpl.failover.model import MeshView, Role, Standing
 from otbr_srpl.failover.watch import Watch
 
@@ -36,6 +36,8 @@ class Succession:
         heirs = _heirs(own, mesh, [watch for watch in watches if watch is not leader], asked)
         if own.name not in heirs or _has_new_leader(mesh, watches):
             return False
+        if own.condition is Condition.STARTING and not asked:
+            return False  # A router that has just attached has no way to the leader yet, dead or alive.
         due = self._vacant[1] + TURN * heirs.index(own.name)
         if leader.standing is not None and not asked:
             due += RESTART_TIME

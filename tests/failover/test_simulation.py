@@ -12,7 +12,7 @@ from tests.failover.simulation import Storm, home_of
 from tests.lab.network import CHECKOUT
 
 
-@pytest.mark.parametrize("seed", range(21))
+@pytest.mark.parametrize("seed", [*range(21), 2787])
 def test_a_storm_of_faults(seed):
     Storm(*home_of(seed)).run(seed)
 
