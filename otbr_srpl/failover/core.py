@@ -425,12 +425,16 @@ class Failover:
         # When the mesh re-forms, all should join the carrier, which then has no gap of its own.
         leader = leading_partner(self.mesh, list(self.watches.values()))
         is_heir = own.carrying and leader is not None and leader.seems_off_the_mesh
+        # An agent repeats a change to a dead leader at ever longer intervals, and publishes nothing else
+        # meanwhile. In the next partition, our prefix and route would wait for the next repeat.
+        is_frozen = leader is not None and leader.verdict is Verdict.DEAD
+        on_mesh = traffic.published(own.rloc16, self.mesh.data) if is_frozen else self.traffic.mesh
         resting = self._relieved_since is not None and now > self._relieved_since + ADVERTISING_TIME
         specific, withdrawn = self._specific_routes(now)
         return RoutingSettings(
             prefix=pinned,
             lan=self.traffic.lan,
-            mesh=self.traffic.mesh,
+            mesh=on_mesh,
             weight=facts.weight + 1 if is_heir else None,
             resting=resting,
             child_only=resting and own.role is not Role.LEADER,

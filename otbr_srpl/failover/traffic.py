@@ -80,6 +80,14 @@ def attracting(data: NetworkData) -> set[int]:
     return {route.rloc16 for route in data.routes if not route.nat64 and route.preference > Preference.LOW}
 
 
+def published(rloc16: int | None, data: NetworkData) -> Preference | None:
+    """The setting that agrees with this router's route in Network Data. None is the agent's own choice."""
+    for route in data.routes:
+        if route.rloc16 == rloc16 and not route.nat64 and route.preference != Preference.MEDIUM:
+            return Preference(route.preference)
+    return None
+
+
 def is_outranked(rloc16: int | None, data: NetworkData) -> bool:
     """Whether this router's own agent would send some packets for the LAN through another."""
     routes = [route for route in data.routes if not route.nat64]

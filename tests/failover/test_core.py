@@ -700,6 +700,15 @@ def test_a_hubs_death_is_known_in_3_s_and_its_return_costs_nothing(home, fault):
     assert f"{hub.name} is dead on both the LAN and the mesh" in pi.service.told
 
 
+def test_no_change_of_route_is_left_waiting_for_a_dead_leader():
+    world = World(["stock", "service"]).start()
+    hub, pi = world.routers
+    hub.power_off()
+    world.run_until(lambda: verdict(pi, hub) is Verdict.DEAD, 15)
+    world.run(1)
+    world.holds(lambda: pi.preferences == (HIGH, None), 60)
+
+
 @pytest.mark.parametrize("victim", [0, 1])
 def test_either_of_two_hubs_is_covered_for(victim):
     world = World(["stock", "stock", "service"]).start()
