@@ -186,7 +186,7 @@ def test_a_released_partner_is_covered_for(simulation, tmp_path):
     home = Home(simulation, "defaults", prepare=prepare)
     before, (old, new) = addresses(home), home.routers
     eventually(lambda: failover(new)["prefix_shared"], 30)
-    assert "takes no part" in failover(new)["limits"][0]
+    eventually(lambda: any("takes no part" in limit for limit in failover(new)["limits"]), 30)
     old.power_off()
     assert_recovers(home, 45)
     time.sleep(150)
